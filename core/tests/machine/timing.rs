@@ -66,10 +66,10 @@ fn two_quick_retries_are_followed_by_a_backoff_that_doubles_to_a_minute() {
         }
         it.failed(error(ErrorKind::Transient), "Failed(Transient), wake 1 with Transient");
         let wait = it.failure().retry_after().unwrap();
-        assert!(
-            wait == seconds(1) || (full * 4 / 5 < wait && wait < full),
-            "{wait:?} for {full:?}"
-        );
+        // Jitter takes up to a fifth off, but never goes below the first backoff.
+        let shortest = (full * 4 / 5).max(seconds(1));
+        let longest = (full - Duration::from_nanos(1)).max(seconds(1));
+        assert!((shortest..=longest).contains(&wait), "{wait:?} for {full:?}");
         it.pass(wait - Duration::from_nanos(1));
         it.on(Event::Acquire, "Transient");
         it.pass(Duration::from_nanos(1));

@@ -79,17 +79,19 @@ fn retry_after_is_honoured_in_both_forms(kind: Kind) {
 }
 
 fn a_failed_early_refresh_withholds_nothing(kind: Kind) {
-    for fault in [reply(500, &[], ""), reply(400, &[], r#"{"error":"invalid_grant"}"#)] {
+    let refusal = reply(400, &[], r#"{"error":"invalid_grant"}"#);
+    for (fault, is_refusal) in [(reply(500, &[], ""), false), (refusal, true)] {
         let rig = Rig::new();
         let client = rig.client(kind);
         let mut changes = client.keeper().changes();
         rig.server.script([Fault::Reply(fault)]);
         rig.advance(3400);
         assert_eq!(status(client.get("/api")), 200);
-        assert!(matches!(
-            changes.recv_blocking(),
-            Some(Change::Failed(_) | Change::NeedsReauth(_))
-        ));
+        match changes.recv_blocking() {
+            Some(Change::Failed(_)) => assert!(!is_refusal),
+            Some(Change::NeedsReauth(_)) => assert!(is_refusal),
+            other => panic!("{other:?}"),
+        }
         assert_eq!((status(client.get("/api")), rig.token_calls()), (200, 1));
     }
 }
