@@ -29,8 +29,17 @@ struct Inner {
     kind: ErrorKind,
     retry_after: Option<Duration>,
     reply_lost: bool,
+    cause: Option<Cause>,
     /// Shared again, since each caller in a backoff gets its own `retry_after`.
     text: Arc<Text>,
+}
+
+/// What the machine must know of an error, beyond its kind.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[cfg_attr(not(feature = "http"), expect(dead_code))]
+pub(crate) enum Cause {
+    /// A vague refusal. It is about the grant if an exchange may have spent that.
+    PerhapsSpent,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -43,7 +52,7 @@ impl Error {
     /// An error for a refresher, store or transport to return. Keep secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let text = Arc::new(Text { message: message.into(), fields: Vec::new() });
-        Self(Arc::new(Inner { kind, retry_after: None, reply_lost: false, text }))
+        Self(Arc::new(Inner { kind, retry_after: None, reply_lost: false, cause: None, text }))
     }
 
     /// Like [`new`](Self::new), with the messages of `cause` and all its sources.
@@ -97,6 +106,16 @@ impl Error {
     /// other than strings are given as JSON. Known secrets are blanked out.
     pub fn field(&self, name: &str) -> Option<&str> {
         self.0.text.fields.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub(crate) fn is(&self, cause: Cause) -> bool {
+        self.0.cause == Some(cause)
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn with_cause(mut self, cause: Cause) -> Self {
+        Arc::make_mut(&mut self.0).cause = Some(cause);
+        self
     }
 
     #[cfg(feature = "http")]

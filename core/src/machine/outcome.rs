@@ -8,6 +8,7 @@ use super::waiters::Wish;
 use super::{
     Answer, Change, Held, Machine, Reason, Record, Refusal, Standing, Sync, Turn, Unsaved,
 };
+use crate::error::Cause;
 use crate::{Error, ErrorKind, Issued, Moment};
 
 /// Servers state lifetimes in whole seconds, so one token's expiry can seem to move this much.
@@ -141,15 +142,23 @@ impl<T: Clone> Machine<T> {
         self.turn_away(cx, error);
     }
 
-    /// The server has refused the grant, and the store has nothing newer.
-    pub(super) fn refuse(&mut self, cx: &mut Turn<T>, mut error: Error) {
-        if self.reply_lost {
-            let message = format!(
-                "{}; an earlier attempt got no reply, and may have spent the refresh token",
-                error.message()
-            );
-            error = error.with_message(message).with_reply_lost();
+    /// Reads a refusal in the light of an earlier exchange that got no reply.
+    pub(super) fn after_lost_reply(&self, error: Error) -> Error {
+        let is_refusal = matches!(error.kind(), ErrorKind::NeedsReauth | ErrorKind::Misconfigured);
+        if !(self.reply_lost && is_refusal) {
+            return error;
         }
+        let kind =
+            if error.is(Cause::PerhapsSpent) { ErrorKind::NeedsReauth } else { error.kind() };
+        let message = format!(
+            "{}; an earlier attempt got no reply, and may have spent the refresh token",
+            error.message()
+        );
+        error.with_message(message).with_kind(kind).with_reply_lost()
+    }
+
+    /// The server has refused the grant, and the store has nothing newer.
+    pub(super) fn refuse(&mut self, cx: &mut Turn<T>, error: Error) {
         self.record.refusal = Some(Refusal::new(cx.now.wall(), error.message().to_string()));
         self.need_reauth(cx, error);
     }

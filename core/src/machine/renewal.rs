@@ -254,6 +254,7 @@ impl<T: Clone> Machine<T> {
     }
 
     fn on_exchange_failed(&mut self, cx: &mut Turn<T>, error: Error) {
+        let error = self.after_lost_reply(error);
         self.reply_lost |= error.reply_lost();
         let retries = self.renewal.as_ref().map_or(0, |renewal| renewal.retries);
         let worth_retrying = retries < self.policy.quick_retries

@@ -5,17 +5,15 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
-use http::header::WWW_AUTHENTICATE;
+use http::header::CONTENT_ENCODING;
 
 use super::endpoint::Grant;
-use super::{Reply, TokenCall, json, lifetime, origin};
+use super::error_code::{self, Meaning};
+use super::{Reply, TokenCall, lifetime, origin};
+use crate::error::Cause;
 use crate::{Error, ErrorKind, Moment};
 
-/// What providers call an error's code, the envelopes that they put it in, and its text.
-const CODES: [&str; 7] =
-    ["error", "error_code", "errorCode", "errorType", "code", "type", "reason"];
-const ENVELOPES: [&str; 2] = ["error", "errors"];
+/// What providers call an error's text.
 const DESCRIPTIONS: [&str; 7] = [
     "error_description",
     "errorSummary",
@@ -26,41 +24,6 @@ const DESCRIPTIONS: [&str; 7] = [
     "errors/0/message",
 ];
 
-/// Codes in lower case and without separators: RFC 6749, section 5.2, RFC 8707 and OpenID Connect.
-const DEAD_GRANT: [&str; 8] = [
-    "invalidgrant",
-    "interactionrequired",
-    "loginrequired",
-    "consentrequired",
-    // Not standard here, but the only token that a token endpoint was shown is the refresh token.
-    "invalidtoken",
-    "expiredtoken",
-    "tokenexpired",
-    "tokenrevoked",
-];
-const BAD_SETUP: [&str; 6] = [
-    "invalidrequest",
-    "unsupportedgranttype",
-    "invalidscope",
-    "invalidtarget",
-    "invalidresource",
-    "invalidaudience",
-];
-/// Other codes count when they pair a subject, the refresh token or the client, with one of these.
-const REFUSALS: [&str; 11] = [
-    "invalid",
-    "bad",
-    "incorrect",
-    "unknown",
-    "unauthorized",
-    "expired",
-    "revoked",
-    "notfound",
-    "alreadyused",
-    "reuse",
-    "disabled",
-];
-const MAX_ENVELOPE_DEPTH: usize = 3;
 const MAX_FIELDS: usize = 32;
 const MAX_FIELD_BYTES: usize = 16 << 10;
 
@@ -84,10 +47,12 @@ impl TokenCall<'_> {
         let provider = &self.protocol.provider;
         let by_rule =
             provider.failure_rules.iter().rev().find_map(|rule| rule(reply, &provider.grant));
-        let Finding { kind, hint } = by_rule.unwrap_or_else(|| classify(reply, &provider.grant));
+        let meaning = error_code::meaning(reply);
+        let Finding { kind, hint } =
+            by_rule.unwrap_or_else(|| classify(reply, meaning, &provider.grant));
 
         let description = DESCRIPTIONS.iter().find_map(|path| reply.string(path));
-        let said = [codes(reply).into_iter().next(), description];
+        let said = [error_code::named_codes(reply).into_iter().next(), description];
         let said: Vec<_> = said.iter().flatten().map(|text| self.secrets.summary(text)).collect();
         let unexplained = said.is_empty();
         let detail = if unexplained { self.describe(reply) } else { said.join(": ") };
@@ -102,14 +67,25 @@ impl TokenCall<'_> {
         if let Some(wait) = lifetime::retry_after(reply, now.wall()) {
             error = error.with_retry_after(wait);
         }
-        // A mangled success, or a gateway that gave up, may hide a rotation.
-        let hides_rotation = matches!(status, 502 | 504) || (status < 300 && unexplained);
-        if kind == ErrorKind::Transient && hides_rotation { error.with_reply_lost() } else { error }
+        let is_vague = by_rule.is_none() && meaning == Some(Meaning::InvalidRequest);
+        let is_mangled = status < 300 && unexplained;
+        match kind {
+            ErrorKind::Transient if is_mangled || gateway_gave_up(reply) => error.with_reply_lost(),
+            ErrorKind::Misconfigured if is_vague && !provider.grant.is_self_service() => {
+                error.with_cause(Cause::PerhapsSpent)
+            }
+            _ => error,
+        }
     }
 
     /// Says what the body is like without quoting it.
     fn describe(&self, reply: &Reply<'_>) -> String {
         let (provider, limit) = (&self.protocol.provider, self.protocol.max_document);
+        let encoding = reply.header(CONTENT_ENCODING).filter(|name| *name != "identity");
+        if let Some(encoding) = encoding.filter(|_| reply.fields().is_none()) {
+            let encoding = self.secrets.summary(encoding);
+            return format!("a body with Content-Encoding {encoding}, which we cannot read");
+        }
         match &provider.grant {
             _ if reply.length > limit => format!("a body of over {limit} bytes"),
             Grant::Cookies { access_cookie } if reply.status().is_success() => {
@@ -128,65 +104,39 @@ impl TokenCall<'_> {
     }
 }
 
-fn classify(reply: &Reply<'_>, grant: &Grant) -> Finding {
-    let finding = |kind, hint| Finding { kind, hint };
-    let status = reply.status();
-    let by_code = codes(reply).iter().find_map(|code| kind_of_code(code));
-    let asks_for_basic = reply.header(WWW_AUTHENTICATE).is_some_and(|challenge| {
-        challenge.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("basic"))
-    });
-    match (status.as_u16(), by_code) {
+fn classify(reply: &Reply<'_>, meaning: Option<Meaning>, grant: &Grant) -> Finding {
+    let misconfigured = |hint| Finding { kind: ErrorKind::Misconfigured, hint };
+    match (reply.status().as_u16(), meaning) {
         (408 | 429 | 500.., _) => ErrorKind::Transient.into(),
-        (300..=399, _) => finding(
-            ErrorKind::Misconfigured,
-            "a token endpoint's redirects are never followed, so give its final URL",
-        ),
-        (_, Some(ErrorKind::NeedsReauth)) if grant.is_self_service() => finding(
-            ErrorKind::Misconfigured,
-            "check the credentials, the audience and the token endpoint's host",
-        ),
-        (401, _) if grant.is_home_made() => ErrorKind::NeedsReauth.into(),
-        (_, Some(ErrorKind::NeedsReauth)) => ErrorKind::NeedsReauth.into(),
-        _ if by_code.is_some() || (status == StatusCode::UNAUTHORIZED && asks_for_basic) => {
-            finding(
-                ErrorKind::Misconfigured,
-                "check the client's id, secret, way of authentication, scopes and parameters",
-            )
+        (300..=399, _) => {
+            misconfigured("a token endpoint's redirects are never followed, so give its final URL")
         }
-        (404 | 405, _) => finding(ErrorKind::Transient, "if this lasts, check the endpoint's URL"),
+        (_, Some(Meaning::TryLater)) => ErrorKind::Transient.into(),
+        (_, Some(Meaning::DeadGrant)) if grant.is_self_service() => {
+            misconfigured("check the credentials, the audience and the token endpoint's host")
+        }
+        (401, _) if grant.is_home_made() => ErrorKind::NeedsReauth.into(),
+        (_, Some(Meaning::DeadGrant)) => ErrorKind::NeedsReauth.into(),
+        // In OAuth, a 401 is about the client (RFC 6749, section 5.2).
+        (401, _) | (_, Some(Meaning::BadSetup | Meaning::InvalidRequest)) => misconfigured(
+            "check the client's id, secret, way of authentication, scopes and parameters",
+        ),
+        (407, _) => misconfigured("check the proxy's user name and password"),
+        (415, _) => misconfigured("check whether the endpoint takes a form or JSON"),
+        (404 | 405, _) => {
+            Finding { kind: ErrorKind::Transient, hint: "if this lasts, check the endpoint's URL" }
+        }
         _ => ErrorKind::Transient.into(),
     }
 }
 
-/// Every string that stands where a code might, the top level's first.
-fn codes(reply: &Reply<'_>) -> Vec<String> {
-    let mut found: Vec<_> = CODES.iter().filter_map(|name| reply.string(name)).collect();
-    let mut level = vec![reply.text()];
-    for _ in 0..MAX_ENVELOPE_DEPTH {
-        let opened = |json| ENVELOPES.iter().filter_map(move |name| json::find(json, name));
-        let inner = level.into_iter().flat_map(|json| opened(json).chain(json::items(json)));
-        level = inner.take(MAX_FIELDS).collect();
-        for &json in &level {
-            let named = CODES.iter().filter_map(|name| json::find(json, name));
-            found.extend(named.chain([json]).filter_map(json::string));
-        }
-    }
-    found
-}
-
-fn kind_of_code(code: &str) -> Option<ErrorKind> {
-    // A sentence is not a code: "the client sent an invalid date" must not match by its words.
-    if code.split_whitespace().count() > 4 {
-        return None;
-    }
-    let letters = code.chars().filter(char::is_ascii_alphanumeric);
-    let code: String = letters.map(|letter| letter.to_ascii_lowercase()).collect();
-    let refuses = |subject| code.contains(subject) && REFUSALS.iter().any(|w| code.contains(w));
-    if DEAD_GRANT.contains(&&*code) || refuses("refreshtoken") {
-        Some(ErrorKind::NeedsReauth)
-    } else if BAD_SETUP.contains(&&*code) || refuses("client") {
-        Some(ErrorKind::Misconfigured)
-    } else {
-        None
+/// Whether a proxy failed in a way that leaves open whether the call reached the server.
+fn gateway_gave_up(reply: &Reply<'_>) -> bool {
+    // Envoy, Varnish and Fastly use 503 for it.
+    const PHRASES: [&str; 3] = ["reset before headers", "first byte timeout", "backend read error"];
+    match reply.status().as_u16() {
+        503 => PHRASES.iter().any(|phrase| reply.text().contains(phrase)),
+        // Cloudflare's other codes mean that it never connected.
+        status => matches!(status, 502 | 504 | 520 | 522 | 524 | 527 | 598 | 599),
     }
 }

@@ -9,6 +9,7 @@ mod api_reply;
 mod assertion;
 mod cookies;
 mod endpoint;
+mod error_code;
 mod failure;
 mod fields;
 mod flow;

@@ -3,7 +3,9 @@
 use std::fmt;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, USER_AGENT};
+use http::header::{
+    ACCEPT, ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, USER_AGENT,
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use serde_json::{Map, Value};
 use url::Url;
@@ -187,8 +189,11 @@ impl Protocol {
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
         headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
-        // Some firewalls refuse a request without one. A browser sends its own.
+        // A browser sends its own of these.
         if !cfg!(target_family = "wasm") {
+            // A request that names no encoding allows any, and not every client can decode.
+            headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+            // Some firewalls refuse a request without a user agent.
             let agent = concat!("tokenkeeper/", env!("CARGO_PKG_VERSION"));
             headers.insert(USER_AGENT, HeaderValue::from_static(agent));
         }

@@ -32,6 +32,8 @@ mod keys;
 mod lifetimes;
 mod origins;
 mod races;
+mod refusals;
 mod rig;
+mod rotation;
 mod salesforce;
 mod tower_layer;
