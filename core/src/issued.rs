@@ -7,6 +7,8 @@ use crate::Error;
 pub struct Issued<T> {
     pub(crate) credential: T,
     pub(crate) lifetime: Option<Duration>,
+    /// When it says that it ends, since the Unix epoch.
+    pub(crate) expires_at: Option<Duration>,
     pub(crate) refresh_in: Option<Duration>,
     pub(crate) defect: Option<Error>,
 }
@@ -14,7 +16,7 @@ pub struct Issued<T> {
 impl<T> Issued<T> {
     /// A credential of unknown lifetime: it is used until it is rejected.
     pub fn new(credential: T) -> Self {
-        Self { credential, lifetime: None, refresh_in: None, defect: None }
+        Self { credential, lifetime: None, expires_at: None, refresh_in: None, defect: None }
     }
 
     /// The result of an exchange that rotated the grant and yet gave nothing usable.
@@ -28,6 +30,17 @@ impl<T> Issued<T> {
     #[must_use]
     pub fn expires_in(mut self, lifetime: Duration) -> Self {
         self.lifetime = Some(lifetime);
+        self
+    }
+
+    /// Sets when it ends, as the time since the Unix epoch. With a lifetime too, the earlier
+    /// end counts.
+    ///
+    /// A sign-in or seed that has ended is refreshed before its first use. An exchange does not
+    /// give a dead token, so there an end in the past is put down to our clock, and ignored.
+    #[must_use]
+    pub fn expires_at(mut self, since_epoch: Duration) -> Self {
+        self.expires_at = Some(since_epoch);
         self
     }
 
@@ -45,8 +58,14 @@ impl<T> Issued<T> {
 
     /// Wraps or converts the credential and keeps the rest.
     pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Issued<U> {
-        let Self { credential, lifetime, refresh_in, defect } = self;
-        Issued { credential: convert(credential), lifetime, refresh_in, defect }
+        let Self { credential, lifetime, expires_at, refresh_in, defect } = self;
+        Issued { credential: convert(credential), lifetime, expires_at, refresh_in, defect }
+    }
+
+    /// How long it lasts from the wall time `start`.
+    pub(crate) fn lifetime_from(&self, start: Duration) -> Option<Duration> {
+        let left = self.expires_at.map(|end| end.saturating_sub(start));
+        left.into_iter().chain(self.lifetime).min()
     }
 }
 

@@ -2,7 +2,7 @@ use std::{fmt, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
 use tokenkeeper_core::machine::Exchange;
-use tokenkeeper_core::wire::Binding;
+use tokenkeeper_core::wire::{Binding, Protocol};
 
 use crate::runtime::{self, BoxFuture, MaybeSend, Runtime};
 use crate::shared::{Setup, Shared};
@@ -66,6 +66,7 @@ impl<T: Send + Sync + 'static> Options<T> {
         refresher: Refresher<T>,
         self_service: bool,
         binding: Binding,
+        protocol: Option<Arc<Protocol>>,
     ) -> Keeper<T> {
         let setup = Setup {
             refresher,
@@ -73,6 +74,7 @@ impl<T: Send + Sync + 'static> Options<T> {
             runtime: self.runtime.unwrap_or_else(runtime::default),
             policy: Arc::new(self.policy),
             self_service,
+            protocol,
         };
         Keeper::new(Shared::new(Arc::new(setup), None, self.seed))
     }
@@ -175,7 +177,7 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
 
     /// Makes the keeper. Nothing is fetched or loaded until its first use.
     pub fn build(self) -> Keeper<T> {
-        self.options.build(self.refresher, self.self_service, self.binding)
+        self.options.build(self.refresher, self.self_service, self.binding, None)
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, Ticket, WaiterId};
+use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::{Issued, Moment, Policy};
 
 use crate::builder::Refresher;
@@ -28,6 +29,8 @@ pub(crate) struct Setup<T> {
     pub runtime: Arc<dyn Runtime>,
     pub policy: Arc<Policy>,
     pub self_service: bool,
+    /// What the refresher asks for, unless it is the user's own.
+    pub protocol: Option<Arc<Protocol>>,
 }
 
 pub(crate) struct Shared<T> {

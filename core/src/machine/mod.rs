@@ -62,7 +62,7 @@ use crate::{Error, Moment, Policy};
 use lease::Held;
 use pause::Pause;
 use renewal::Renewal;
-use timing::Dice;
+use timing::{Dice, Skew};
 use waiters::Waiters;
 
 /// The lifecycle of one credential of type `T`. See the [module's docs](self).
@@ -100,6 +100,7 @@ pub struct Machine<T> {
     failures: u32,
     /// How many early refreshes in a row brought no later expiry.
     repeats: u32,
+    skew: Skew,
     look_wanted: bool,
     next_look: Moment,
     /// No token has been handed out yet, so the program may be about to exit.
@@ -181,6 +182,7 @@ impl<T: Clone> Machine<T> {
             reply_lost: false,
             failures: 0,
             repeats: 0,
+            skew: Skew::default(),
             look_wanted: false,
             next_look: Moment::default(),
             first_use: config.stored,

@@ -17,7 +17,7 @@ const ROUNDING: Duration = Duration::from_secs(1);
 impl<T: Clone> Machine<T> {
     /// Puts `issued` in the record and works out its times.
     pub(super) fn hold(&mut self, issued: Issued<T>, at: Moment) -> Held<T> {
-        let lifetime = issued.lifetime.or(self.policy.assumed_lifetime);
+        let lifetime = issued.lifetime_from(at.wall()).or(self.policy.assumed_lifetime);
         let stated = issued.refresh_in.filter(|&span| lifetime.is_none_or(|life| span < life));
         let point = |life| self.dice.refresh_point(&self.policy, life, self.generation);
         let gap = doubled(self.policy.min_refresh_gap, self.repeats, self.policy.max_backoff);
@@ -41,15 +41,17 @@ impl<T: Clone> Machine<T> {
     /// Takes in the result of an exchange that began at `sent`. Waiters get it once it is
     /// saved (G2).
     pub(super) fn stage(&mut self, cx: &mut Turn<T>, mut issued: Issued<T>, sent: Moment) {
+        self.skew.correct(&mut issued, cx.now.wall());
         // The lifetime began at some point during the exchange. Assume the earliest, unless a
         // slow server could then never deliver a live token.
         let outlived = issued.lifetime.is_some_and(|life| cx.now.has_reached(sent.after(life)));
         let at = if outlived { cx.now } else { sent };
 
         let old_expiry = self.token.as_ref().and_then(|token| token.expires);
-        let repeated = old_expiry.zip(issued.lifetime).is_some_and(|(old, life)| {
-            self.wanted == Some(Reason::Early) && at.until(old.after(ROUNDING)) >= life
-        });
+        let repeated =
+            old_expiry.zip(issued.lifetime_from(at.wall())).is_some_and(|(old, life)| {
+                self.wanted == Some(Reason::Early) && at.until(old.after(ROUNDING)) >= life
+            });
         self.repeats = if repeated { self.repeats.saturating_add(1) } else { 0 };
 
         let defect = issued.defect.take();

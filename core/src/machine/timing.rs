@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::Policy;
+use crate::{Issued, Policy};
 
 /// Randomness as a pure function of the entropy, so that it adds no states to a model.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -38,6 +38,27 @@ impl Dice {
     pub(super) fn backoff(self, policy: &Policy, failures: u32) -> Duration {
         let full = doubled(policy.min_backoff, failures, policy.max_backoff);
         (full - self.jitter(full, failures.into())).max(policy.min_backoff)
+    }
+}
+
+/// Tells a token that was old when it came from a local clock that is ahead.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Skew {
+    /// The end of the last exchange's token, if over half of its life seemed to be gone.
+    aged: Option<Duration>,
+}
+
+impl Skew {
+    /// Drops the stated end of an exchange's result where believing it would cause a loop: if it
+    /// has passed, or if this is the second token in a row to arrive old.
+    pub(super) fn correct<T>(&mut self, issued: &mut Issued<T>, wall: Duration) {
+        let is_aged = |end: &Duration| {
+            issued.lifetime.is_some_and(|life| end.saturating_sub(wall) < life / 2)
+        };
+        let aged = issued.expires_at.filter(is_aged);
+        let is_second =
+            core::mem::replace(&mut self.aged, aged).zip(aged).is_some_and(|(a, b)| a != b);
+        issued.expires_at.take_if(|end| is_second || *end <= wall);
     }
 }
 

@@ -6,7 +6,7 @@ use http::header::SET_COOKIE;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
-use super::{Reply, lifetime, origin};
+use super::{Reply, date, lifetime, origin};
 
 /// Browsers keep about this many for a site. It bounds the record's size too.
 const MAX_COOKIES: usize = 64;
@@ -80,7 +80,9 @@ impl Cookie {
         let cookie = cookie::Cookie::parse(header).ok()?;
         let seconds = |count: i64| Duration::from_secs(count.try_into().unwrap_or(0));
         let max_age = cookie.max_age().map(|age| seconds(age.whole_seconds()));
-        let expires = cookie.expires_datetime().map(|at| seconds(at.unix_timestamp()));
+        let attributes = header.split(';').skip(1).filter_map(|it| it.split_once('='));
+        let dates = attributes.filter(|(name, _)| name.trim().eq_ignore_ascii_case("expires"));
+        let expires = dates.filter_map(|(_, value)| date::parse(value)).last();
         let life = max_age.or(expires.map(|at| at.saturating_sub(server_wall)));
         let expires_at =
             life.map(|life| if life.is_zero() { life } else { wall.saturating_add(life) });

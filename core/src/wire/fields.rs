@@ -5,26 +5,45 @@ use serde::{Deserialize, Serialize};
 /// Fields past this many bytes are dropped, so that the record always fits its limit.
 const MAX_BYTES: usize = 64 << 10;
 
+const TOKEN_TYPE: &str = "token_type";
+/// Other types, such as Slack's `bot`, are bearer tokens under another name.
+const PROOF_TYPES: [&str; 3] = ["dpop", "mac", "pop"];
+
 type Map = BTreeMap<String, String>;
 
 /// A token reply's other fields, in order of name. A map's first node alone would be a quarter
 /// of an idle account.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Map", into = "Map")]
-pub(super) struct Fields(Box<[(String, String)]>);
+pub(super) struct Fields {
+    all: Box<[(String, String)]>,
+    /// Worked out once, since every request asks.
+    needs_proof: bool,
+}
 
 impl Fields {
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
+    }
+
+    /// The `token_type`, if it is one that works only with proof of holding a key.
+    #[inline]
+    pub(super) fn proof_type(&self) -> Option<&str> {
+        if self.needs_proof { self.get(TOKEN_TYPE) } else { None }
+    }
+
+    /// These, but for the `token_type`, which is about one access token only.
+    pub(super) fn untyped(self) -> Self {
+        Map::from_iter(self.all.into_iter().filter(|(name, _)| name != TOKEN_TYPE)).into()
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.all.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     /// These, with `newer` added or put in their place.
     pub(super) fn updated(self, newer: impl IntoIterator<Item = (String, String)>) -> Self {
-        let mut all = Vec::from_iter(Map::from_iter(self.0.into_iter().chain(newer)));
+        let mut all = Vec::from_iter(Map::from_iter(self.all.into_iter().chain(newer)));
         // Smallest first, so that a huge field cannot push out a base URL.
         let size = |(name, value): &(String, String)| name.len() + value.len() + 16;
         all.sort_by_key(size);
@@ -39,12 +58,16 @@ impl Fields {
 
 impl From<Map> for Fields {
     fn from(map: Map) -> Self {
-        Self(map.into_iter().collect())
+        let is_bound = |kind: &String| PROOF_TYPES.iter().any(|it| kind.eq_ignore_ascii_case(it));
+        Self {
+            needs_proof: map.get(TOKEN_TYPE).is_some_and(is_bound),
+            all: map.into_iter().collect(),
+        }
     }
 }
 
 impl From<Fields> for Map {
     fn from(fields: Fields) -> Self {
-        fields.0.into_iter().collect()
+        fields.all.into_iter().collect()
     }
 }

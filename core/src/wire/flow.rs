@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use http::header::{CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, LOCATION, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
@@ -28,6 +28,8 @@ pub struct Flow<'a> {
     /// This hop and all later ones must carry no token.
     public: bool,
     carried_token: bool,
+    /// The last attempt went to an origin that may have the credential.
+    at_named_origin: bool,
     /// Where the last attempt went, unless that was plainly the URL as written.
     sent_to: Option<Box<Url>>,
     redirected: Option<Box<Redirected>>,
@@ -35,9 +37,12 @@ pub struct Flow<'a> {
 
 struct Redirected {
     to: Url,
-    first: Url,
     hops: u32,
     as_get: bool,
+    /// A hop has left the first origin, so the caller's own credentials stay behind for good.
+    has_left: bool,
+    /// An origin that was not named has chosen a hop, so no credential of ours goes any further.
+    by_stranger: bool,
 }
 
 /// What follows a reply.
@@ -76,6 +81,7 @@ impl<'a> Flow<'a> {
             plainly_named: false,
             public: false,
             carried_token: false,
+            at_named_origin: false,
             sent_to: None,
             redirected: None,
         }
@@ -105,11 +111,17 @@ impl<'a> Flow<'a> {
         };
         self.plainly_named =
             self.redirected.is_none() && self.protocol.origins.iter().any(is_spelled);
-        let has_own_credential = head.headers.contains_key(&provider.token_header)
-            || (!self.plainly_named && authority.contains('@'));
+        // A password in the URL becomes `Authorization`. Cookies can go beside either.
+        let has_password = !self.plainly_named && authority.contains('@');
+        let has_own_credential = (head.headers.contains_key(&provider.token_header)
+            || (has_password && provider.token_header == AUTHORIZATION))
+            && !matches!(provider.grant, Grant::Cookies { .. } | Grant::BrowserCookies);
         self.public |=
             head.public || has_own_credential || provider.public_routes.iter().any(is_route);
 
+        if self.is_led_by_stranger() {
+            return Ok(false);
+        }
         if self.public || self.plainly_named || provider.base_url_field.is_some() {
             return Ok(!self.public);
         }
@@ -139,10 +151,11 @@ impl<'a> Flow<'a> {
                 self.detour(head, tokens)?
             };
         let lent = tokens.zip(ticket).filter(|_| allowed && !self.public);
-        self.carried_token = lent.is_some();
+        (self.carried_token, self.at_named_origin) = (lent.is_some(), allowed);
 
         let mut credential = None;
         if let Some((tokens, ticket)) = lent {
+            self.protocol.check_token_type(tokens)?;
             self.attempts.sending(ticket)?;
             credential = match &mut detour {
                 Some(detour) if has_cookies => cookie_header(head, tokens, detour, now()),
@@ -228,8 +241,13 @@ impl<'a> Flow<'a> {
         let is_listed = paths.iter().any(|path| url.path().starts_with(path));
         let endpoint = self.protocol.endpoint.as_ref().filter(|_| is_listed);
         let mut trusted = self.protocol.origins.iter().chain(base.iter().flatten()).chain(endpoint);
-        let allowed = trusted.any(|origin| same_origin(origin, &url));
+        let allowed = !self.is_led_by_stranger() && trusted.any(|origin| same_origin(origin, &url));
         Ok((url, allowed))
+    }
+
+    #[inline]
+    fn is_led_by_stranger(&self) -> bool {
+        self.redirected.as_ref().is_some_and(|hop| hop.by_stranger)
     }
 
     /// How the hop differs from the request as written, and whether the credential may go there.
@@ -241,7 +259,7 @@ impl<'a> Flow<'a> {
         let (url, allowed) = self.locate(head, tokens)?;
         self.sent_to = Some(Box::new(url.clone()));
         let hop = self.redirected.as_deref();
-        let is_abroad = hop.is_some_and(|hop| !same_origin(&url, &hop.first));
+        let is_abroad = hop.is_some_and(|hop| hop.has_left);
         let abroad = is_abroad.then(|| self.protocol.provider.token_header.clone());
         let as_get = hop.is_some_and(|hop| hop.as_get);
         // A token goes to the very URL that was checked, not to another parser's reading of it.
@@ -302,8 +320,10 @@ impl<'a> Flow<'a> {
         if stripped.is_err() || !matches!(to.scheme(), "http" | "https") {
             return Err(misuse("the server redirected to a URL that is not HTTP or HTTPS"));
         }
-        let first = self.redirected.take().map_or(from, |hop| hop.first);
-        self.redirected = Some(Box::new(Redirected { to, first, hops: hops + 1, as_get }));
+        let has_left =
+            !same_origin(&from, &to) || self.redirected.as_ref().is_some_and(|hop| hop.has_left);
+        let (hops, by_stranger) = (hops + 1, !self.at_named_origin);
+        self.redirected = Some(Box::new(Redirected { to, hops, as_get, has_left, by_stranger }));
         Ok(true)
     }
 }

@@ -1,45 +1,127 @@
-//! Spans of time in a reply. Absolute times are measured against the server's own clock, since
-//! ours may be wrong by more than a token's life.
+//! When a token ends. Where the server says what time it is, absolute times are measured against
+//! its clock, since ours may be wrong by more than a token's life.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::header::{DATE, RETRY_AFTER};
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
+use super::date::parse as http_date;
 use super::{Reply, json};
 
 const RELATIVE: [&str; 2] = ["expires_in", "expiresIn"];
-const ABSOLUTE: [&str; 6] =
-    ["expires_at", "expires_on", "expiresAt", "expiresOn", "expiry", "expiration"];
+const ABSOLUTE: [&str; 7] =
+    ["expires_at", "expires_on", "expiresAt", "expiresOn", "expiry", "expiry_date", "expiration"];
+const ISSUED: [&str; 2] = ["created_at", "issued_at"];
+/// A `Date` and a JWT that were written for one reply can differ by this much.
+const ROUNDING: Duration = Duration::from_secs(5);
 
-/// The lifetime that `reply` states: at `path` if the user named one, else by the usual names.
-pub(super) fn stated(reply: &Reply<'_>, path: Option<&str>) -> Option<Duration> {
-    let relative = |path: &str| seconds(&reply.field(path)?);
-    let absolute = |path: &str| positive(instant(&reply.field(path)?)?.checked_sub(date(reply)?)?);
-    // A span of over 30 years under a name of the user's is a point in time.
-    let either = |path| relative(path).filter(|span| span.as_secs() < 1 << 30).or(absolute(path));
-    path.and_then(either)
-        .or_else(|| RELATIVE.into_iter().find_map(relative))
-        .or_else(|| ABSOLUTE.into_iter().find_map(absolute))
+/// What is known of a token's life, until it becomes an [`Issued`](crate::Issued).
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Lifetime {
+    pub span: Option<Duration>,
+    /// Since the Unix epoch, for the machine to compare with our own clock.
+    pub end: Option<Duration>,
+    pub refresh_in: Option<Duration>,
 }
 
-/// The lifetime of `token` if it is a JWT. Nothing is verified: this only times a refresh.
-pub(super) fn of_jwt(token: &str, reply: &Reply<'_>) -> Option<Duration> {
-    let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
-    let claims = str::from_utf8(&claims).ok()?;
-    let claim = |name| instant(&json::text(json::find(claims, name)?));
-    positive(claim("exp")?.checked_sub(claim("iat").or_else(|| date(reply))?)?)
+/// All that a reply, and the token in it, say about that token's life.
+pub(super) struct Claims {
+    date: Option<Duration>,
+    expires_in: Option<Duration>,
+    expires_at: Option<Duration>,
+    issued_at: Option<Duration>,
+    /// The caller of a sign-in has counted `expires_in` down to nothing.
+    has_run_out: bool,
+    jwt: Option<Jwt>,
+    refresh_in: Option<Duration>,
 }
 
-/// A sign-in may be an old response whose caller has counted its lifetime down.
-pub(super) fn has_run_out(reply: &Reply<'_>) -> bool {
-    let left = RELATIVE.into_iter().find_map(|path| reply.field(path)?.trim().parse::<f64>().ok());
-    left.is_some_and(|seconds| seconds <= 0.0)
+#[derive(Clone, Copy)]
+struct Jwt {
+    exp: Duration,
+    /// From `iat` to `exp`.
+    life: Option<Duration>,
 }
 
-pub(super) fn refresh_in(reply: &Reply<'_>) -> Option<Duration> {
-    seconds(&reply.field("refresh_in")?)
+impl Lifetime {
+    /// It must be refreshed before its first use.
+    pub(super) const OVER: Self = Self { span: Some(Duration::ZERO), end: None, refresh_in: None };
+
+    /// The same, but for no longer than `limit`.
+    pub(super) fn at_most(self, limit: Option<Duration>) -> Self {
+        Self { span: earliest([self.span, limit]), ..self }
+    }
+}
+
+impl Claims {
+    /// Reads the lifetime at `path` if the user named one, else by the usual names.
+    pub(super) fn read(reply: &Reply<'_>, path: Option<&str>, token: Option<&str>) -> Self {
+        let relative = |path: &str| seconds(&reply.field(path)?);
+        let absolute = |path: &str| instant(&reply.field(path)?);
+        // A span of over 30 years under a name of the user's is a point in time.
+        let named_span = path.and_then(relative).filter(|span| span.as_secs() < 1 << 30);
+        let named_end = path.filter(|_| named_span.is_none()).and_then(absolute);
+        let usual_span = RELATIVE.into_iter().find_map(relative).filter(|_| named_end.is_none());
+        let number = |path| reply.field(path)?.trim().parse::<f64>().ok();
+        Self {
+            date: date(reply),
+            expires_in: named_span.or(usual_span),
+            expires_at: named_end.or_else(|| ABSOLUTE.into_iter().find_map(absolute)),
+            issued_at: ISSUED.into_iter().find_map(absolute),
+            has_run_out: RELATIVE.into_iter().find_map(number).is_some_and(|left| left <= 0.0),
+            jwt: token.and_then(Jwt::read),
+            refresh_in: relative("refresh_in"),
+        }
+    }
+
+    /// For an ID token that is the bearer: the reply's own fields are about the access token.
+    pub(super) fn of_id_token(self) -> Self {
+        let unstated = Self { expires_in: None, expires_at: None, ..self };
+        if self.jwt.is_some() { unstated } else { self }
+    }
+
+    /// The life of a token that the server has only just sent.
+    pub(super) fn fresh(&self) -> Lifetime {
+        let (exp, life) = (self.jwt.map(|jwt| jwt.exp), self.jwt.and_then(|jwt| jwt.life));
+        let Some(date) = self.date else {
+            let end = earliest([self.expires_at, exp]).filter(|_| self.expires_in.is_none());
+            return Lifetime { span: self.expires_in.or(life), end, refresh_in: self.refresh_in };
+        };
+        let left = |end: Duration| positive(end.checked_sub(date)?);
+        let span = match (self.expires_in.or(self.expires_at.and_then(left)), exp.and_then(left)) {
+            (Some(stated), Some(left)) if left.saturating_add(ROUNDING) < stated => Some(left),
+            (Some(stated), _) => Some(stated),
+            (None, left) => earliest([left, life]),
+        };
+        Lifetime { span, end: None, refresh_in: self.refresh_in }
+    }
+
+    /// The life of a token that may have been saved long ago.
+    pub(super) fn handed_in(&self, is_renewable: bool) -> Lifetime {
+        let fresh = self.fresh();
+        let counted = self.issued_at.zip(self.expires_in).map(|(at, span)| at.saturating_add(span));
+        let inferred = match () {
+            () if self.has_run_out && is_renewable => Some(Duration::ZERO),
+            () if self.date.is_some() => return fresh,
+            // A wrong clock would lock the user out, so only a stated end overrules the span.
+            () if self.expires_in.is_some() && !is_renewable => None,
+            () => earliest([self.jwt.map(|jwt| jwt.exp), counted]),
+        };
+        Lifetime { end: earliest([self.expires_at, inferred]), ..fresh }
+    }
+}
+
+impl Jwt {
+    /// Nothing is verified: this only times a refresh.
+    fn read(token: &str) -> Option<Self> {
+        let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
+        let claims = str::from_utf8(&claims).ok()?;
+        let claim = |name| instant(&json::text(json::find(claims, name)?));
+        let exp = claim("exp")?;
+        Some(Self { exp, life: claim("iat").and_then(|iat| positive(exp.checked_sub(iat)?)) })
+    }
 }
 
 /// `Retry-After` as seconds or as a date (RFC 9110, section 10.2.3).
@@ -53,8 +135,8 @@ pub(super) fn date(reply: &Reply<'_>) -> Option<Duration> {
     http_date(reply.header(DATE)?)
 }
 
-fn http_date(text: &str) -> Option<Duration> {
-    httpdate::parse_http_date(text).ok()?.duration_since(UNIX_EPOCH).ok()
+fn earliest(times: [Option<Duration>; 2]) -> Option<Duration> {
+    times.into_iter().flatten().min()
 }
 
 /// Zero and below mean "not stated": a server does not issue a token that is already dead.

@@ -8,6 +8,7 @@ mod api_reply;
 #[cfg(feature = "jwt")]
 mod assertion;
 mod cookies;
+mod date;
 mod endpoint;
 mod error_code;
 mod failure;

@@ -96,6 +96,7 @@ impl Protocol {
         scopes.sort();
         scopes.dedup();
         let mut binding = Binding::new()
+            .or("endpoint", provider.former_endpoint.as_deref().unwrap_or_default())
             .with("endpoint", self.endpoint.as_ref().map_or("", Url::as_str))
             .with("grant", provider.grant.self_service_name().unwrap_or_default())
             .with("client_id", &provider.client_id)
@@ -107,6 +108,48 @@ impl Protocol {
             binding = binding.with(name, &values.join(" "));
         }
         binding
+    }
+
+    /// Checks that the tokens of a keeper that was built for `first` serve this provider too.
+    ///
+    /// # Errors
+    ///
+    /// If both name scopes or an audience, and this asks for one that `first` does not.
+    pub fn require_covered_by(&self, first: &Self) -> Result<(), Error> {
+        let granted = first.asks_for();
+        let missing = self.asks_for().into_iter().find(|asked| !granted.contains(asked));
+        match missing.filter(|_| !granted.is_empty()) {
+            None => Ok(()),
+            Some((what, name)) => Err(misconfigured(format!(
+                "this client asks for the {what} {name:?}, and its keeper's tokens are not made for \
+                 that; add it where the keeper is built, or give this client a keeper of its own"
+            ))),
+        }
+    }
+
+    /// Each scope and audience that the token call names.
+    fn asks_for(&self) -> Vec<(&'static str, &str)> {
+        let values = |name: &'static str| {
+            self.provider.params.iter().filter(move |(key, _)| key == name).map(|(_, it)| &**it)
+        };
+        let mut scopes: Vec<&str> = values("scope").flat_map(str::split_whitespace).collect();
+        if values("scope").next().is_none() {
+            scopes.extend(self.provider.scopes.iter().map(String::as_str));
+        }
+        let audiences = values("audience").chain(values("resource")).map(|it| ("audience", it));
+        scopes.into_iter().map(|scope| ("scope", scope)).chain(audiences).collect()
+    }
+
+    /// Whoever names the token's scheme is trusted to add the proofs too.
+    #[inline]
+    pub(super) fn check_token_type(&self, tokens: &Tokens) -> Result<(), Error> {
+        match tokens.fields.proof_type() {
+            Some(kind) if self.provider.token_prefix.is_none() => Err(misconfigured(format!(
+                "the token's type is {kind}: it works only with proof of a key, and we hold none; \
+                 register the client for bearer tokens"
+            ))),
+            _ => Ok(()),
+        }
     }
 
     /// The base URL that came with `tokens`, if the provider has such a thing.

@@ -30,6 +30,8 @@ use crate::{Error, ErrorKind};
 #[must_use]
 pub struct Provider {
     pub(super) endpoint: String,
+    /// An endpoint that stored records may still be bound to.
+    pub(super) former_endpoint: Option<String>,
     pub(super) method: Method,
     pub(super) grant: Grant,
     pub(super) client_id: String,
@@ -96,6 +98,7 @@ impl Provider {
     fn new(endpoint: &str, grant: Grant) -> Self {
         Self {
             endpoint: endpoint.into(),
+            former_endpoint: None,
             method: Method::POST,
             grant,
             client_id: String::new(),
@@ -187,7 +190,8 @@ impl Provider {
         self
     }
 
-    /// Adds a parameter, such as `audience` or `resource`. In a JSON body, `a/b` nests.
+    /// Adds a parameter, such as `audience` or `resource`. It replaces one of the same name that
+    /// we would send; your own are all sent, repeats too. In a JSON body, `a/b` nests.
     pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.params.push((name.into(), value.into()));
         self

@@ -16,7 +16,13 @@ type Members = BTreeMap<String, Box<RawValue>>;
 
 /// What a record's tokens were issued for. A record with another binding is never used.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Binding(BTreeMap<String, String>);
+pub struct Binding {
+    parts: Parts,
+    /// Other values that a part may have in a record.
+    alternatives: Parts,
+}
+
+type Parts = BTreeMap<String, String>;
 
 impl Binding {
     /// A binding to nothing in particular.
@@ -28,15 +34,32 @@ impl Binding {
     #[must_use]
     pub fn with(mut self, name: &str, value: &str) -> Self {
         if !value.is_empty() {
-            self.0.insert(name.into(), value.into());
+            self.parts.insert(name.into(), value.into());
         }
         self
+    }
+
+    /// Also accepts records in which the part has this value, unless that is empty.
+    pub(super) fn or(mut self, name: &str, value: &str) -> Self {
+        if !value.is_empty() {
+            self.alternatives.insert(name.into(), value.into());
+        }
+        self
+    }
+
+    /// The names of the parts in which a record's binding is not this one.
+    fn differences<'a>(&'a self, stored: &'a Parts) -> impl Iterator<Item = &'a String> {
+        stored.keys().chain(self.parts.keys()).filter(|name| {
+            let value = stored.get(*name);
+            value != self.parts.get(*name)
+                && (value.is_none() || value != self.alternatives.get(*name))
+        })
     }
 }
 
 impl fmt::Debug for Binding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_set().entries(self.0.keys()).finish()
+        f.debug_set().entries(self.parts.keys()).finish()
     }
 }
 
@@ -81,7 +104,7 @@ impl RecordFormat {
     /// If it is damaged, too large, of a newer version or bound to something else. Such a record
     /// must not be overwritten.
     pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<Record<T>, Error> {
-        self.read(bytes).map(|(record, _)| record)
+        self.read(bytes).map(|(record, ..)| record)
     }
 
     /// Writes a record, with the unknown fields of the one that it replaces.
@@ -96,6 +119,11 @@ impl RecordFormat {
     ) -> Result<Vec<u8>, Error> {
         let previous =
             previous.map(|bytes| self.read::<serde::de::IgnoredAny>(bytes)).transpose()?;
+        // A sibling that knows only the alternative must still be able to open it.
+        let (bound_to, unknown) = match previous {
+            Some((_, bound_to, unknown)) => (bound_to, unknown),
+            None => (self.binding.parts.clone(), Members::new()),
+        };
         let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         let refusal = |mark: &Refusal| StoredRefusal {
             at_ms: millis(mark.at),
@@ -103,7 +131,7 @@ impl RecordFormat {
         };
         let stored = Stored {
             version: VERSION,
-            bound_to: &self.binding.0,
+            bound_to: &bound_to,
             sign_in: format!("{:016x}", record.sign_in),
             revision: record.revision,
             issued_at_ms: millis(record.issued_at),
@@ -111,7 +139,7 @@ impl RecordFormat {
             expires_at_ms: record.expires_at.map(millis),
             refusal: record.refusal.as_ref().map(refusal),
             credential: record.credential.as_ref(),
-            unknown: previous.map(|(_, unknown)| unknown).unwrap_or_default(),
+            unknown,
         };
         let mut bytes = serde_json::to_vec_pretty(&stored)
             .map_err(|_| store_error("the credential cannot be written as JSON".into()))?;
@@ -120,8 +148,11 @@ impl RecordFormat {
         Ok(bytes)
     }
 
-    /// The record, and the members that this release does not know.
-    fn read<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<(Record<T>, Members), Error> {
+    /// The record, its binding, and the members that this release does not know.
+    fn read<T: DeserializeOwned>(
+        &self,
+        bytes: &[u8],
+    ) -> Result<(Record<T>, Parts, Members), Error> {
         self.check_size(bytes)?;
         let json = text::decode(bytes).ok_or_else(|| corrupt("it is not UTF-8 or UTF-16 text"))?;
         if json.trim().is_empty() {
@@ -142,8 +173,7 @@ impl RecordFormat {
             )));
         }
         let bound_to: BTreeMap<String, String> = take(members_ref, "bound_to")?;
-        let mut names = bound_to.keys().chain(self.binding.0.keys());
-        if let Some(name) = names.find(|name| bound_to.get(*name) != self.binding.0.get(*name)) {
+        if let Some(name) = self.binding.differences(&bound_to).next() {
             return Err(store_error(format!(
                 "the record was made for another configuration ({name:?} differs); give each \
                  configuration a store of its own, or delete the record and sign in again"
@@ -164,7 +194,7 @@ impl RecordFormat {
                 .map(|mark| Refusal::new(Duration::from_millis(mark.at_ms), mark.message)),
             credential: take(members_ref, "credential")?,
         };
-        Ok((record, members))
+        Ok((record, bound_to, members))
     }
 
     fn check_size(&self, bytes: &[u8]) -> Result<(), Error> {

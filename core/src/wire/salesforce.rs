@@ -13,7 +13,8 @@ use crate::ErrorKind::{Misconfigured, NeedsReauth, Transient};
 
 impl Provider {
     /// Salesforce. `login_url` is `https://login.salesforce.com`, `https://test.salesforce.com`
-    /// for a sandbox, or the org's My Domain URL, which client credentials require.
+    /// for a sandbox, a site's URL, or the org's My Domain URL, which client credentials require.
+    /// `/services/oauth2/token` is added to it, unless it ends in `/token`.
     ///
     /// Relative paths go to the reply's `instance_url`, so no origin need be named. The grant is
     /// `refresh_token` unless you choose another. Not tested against a live org.
@@ -30,8 +31,11 @@ impl Provider {
             Some(("/services/async/", HeaderName::from_static("x-sfdc-session")));
 
         let Ok(mut url) = Url::parse(tidy(login_url.as_ref())) else { return provider };
-        if url.path() == "/" {
-            url.set_path("/services/oauth2/token");
+        let site = url.path().trim_end_matches('/').to_owned();
+        if !site.ends_with("/token") {
+            // The first release bound records to a site's URL as it was given.
+            provider.former_endpoint = Some(url.to_string());
+            url.set_path(&format!("{site}/services/oauth2/token"));
         }
         provider.endpoint = url.to_string();
         let host = url.host_str().unwrap_or_default();
@@ -62,11 +66,16 @@ impl Provider {
 /// Each of Salesforce's APIs reports a dead session in its own way.
 fn judge(reply: &Reply<'_>) -> Option<Verdict> {
     const SESSION: &str = "INVALID_SESSION_ID";
+    /// A policy that refuses this token would refuse a new one too.
+    const INCURABLE: [&str; 3] = [
+        "not valid for use with the REST API",
+        "Connected app is not attached to Agent",
+        "BlackTab users cannot perform API operations",
+    ];
     let text = reply.text();
     let expired = match reply.status().as_u16() {
-        // A policy that refuses this token would refuse a new one too.
-        401 if text.contains("not valid for use with the REST API") => false,
-        401 => reply.field("0/errorCode")? == SESSION,
+        401 if INCURABLE.iter().any(|phrase| text.contains(phrase)) => false,
+        401 => return None,
         403 => text.eq_ignore_ascii_case("Bad_OAuth_Token"),
         400 => {
             element(text, "exceptionCode") == Some("InvalidSessionId")

@@ -1,13 +1,12 @@
 //! Reads tokens out of a reply.
 
-use std::time::Duration;
-
 use url::Url;
 
 use super::cookies::Cookie;
 use super::endpoint::Grant;
+use super::lifetime::{Claims, Lifetime};
 use super::tokens::AccessToken;
-use super::{Protocol, Reply, TokenCall, Tokens, lifetime, misuse, origin};
+use super::{Protocol, Reply, TokenCall, Tokens, misuse, origin};
 use crate::{Error, ErrorKind, Issued, Moment};
 
 const MAX_FORMER_BASE_URLS: usize = 4;
@@ -36,18 +35,19 @@ impl Default for Layout {
 impl Layout {
     pub(super) fn read_sign_in(&self, reply: &Reply<'_>) -> Result<Tokens, Error> {
         let mut tokens = Tokens::default();
-        self.merge(reply, &mut tokens);
-        match &tokens.access_token {
+        let claims = self.merge(reply, &mut tokens);
+        let is_renewable = tokens.refresh_token.is_some();
+        tokens.lifetime = match &tokens.access_token {
             Some(AccessToken { bearer: None, .. }) => return Err(misuse(CONTROL_CHARACTER)),
-            Some(_) if tokens.refresh_token.is_none() || !lifetime::has_run_out(reply) => {}
-            _ if tokens.refresh_token.is_some() => tokens.lifetime = Some(Duration::ZERO),
-            _ => {
+            Some(_) => claims.handed_in(is_renewable),
+            None if is_renewable => Lifetime::OVER,
+            None => {
                 return Err(misuse(format!(
                     "the token response is not a JSON object or a form with {} or {}",
                     self.access[0], self.refresh[0]
                 )));
             }
-        }
+        };
         Ok(tokens)
     }
 
@@ -56,11 +56,9 @@ impl Layout {
     }
 
     /// Replaces the access token, and whatever else `reply` has. What it lacks is kept (G2).
-    fn merge(&self, reply: &Reply<'_>, tokens: &mut Tokens) {
+    fn merge(&self, reply: &Reply<'_>, tokens: &mut Tokens) -> Claims {
         let [access, refresh] = self.tokens_in(reply);
-        tokens.lifetime = lifetime::stated(reply, self.lifetime.as_deref())
-            .or_else(|| lifetime::of_jwt(access.as_deref()?, reply));
-        tokens.refresh_in = lifetime::refresh_in(reply);
+        let claims = self.claims(reply, access.as_deref());
         tokens.access_token = access.map(AccessToken::from);
         tokens.refresh_token = refresh.or(tokens.refresh_token.take());
 
@@ -69,7 +67,15 @@ impl Layout {
             paths.filter_map(|p| p.trim_start_matches('/').split('/').next()).collect();
         let new = reply.fields().unwrap_or_default().into_iter();
         let new = new.filter(|(name, value)| !taken.contains(&&**name) && !value.is_empty());
-        tokens.fields = std::mem::take(&mut tokens.fields).updated(new);
+        let old = std::mem::take(&mut tokens.fields);
+        tokens.fields = if old.proof_type().is_some() { old.untyped() } else { old }.updated(new);
+        claims
+    }
+
+    fn claims(&self, reply: &Reply<'_>, token: Option<&str>) -> Claims {
+        let claims = Claims::read(reply, self.lifetime.as_deref(), token);
+        let name = self.access[0].rsplit('/').next().unwrap_or_default().replace(['_', '-'], "");
+        if name.eq_ignore_ascii_case("idtoken") { claims.of_id_token() } else { claims }
     }
 }
 
@@ -89,11 +95,11 @@ impl Protocol {
         }
         let mut tokens = Tokens::default();
         match &self.provider.grant {
-            Grant::BrowserCookies => tokens.lifetime = self.stated_lifetime(reply),
+            Grant::BrowserCookies => tokens.lifetime = self.lifetime(reply, None),
             Grant::Cookies { access_cookie } => {
                 let url = Url::parse(url).map_err(|_| misuse(NO_LOGIN_COOKIE))?;
                 if self.merge_cookies(reply, &url, access_cookie, now, &mut tokens) != Some(true) {
-                    tokens.lifetime = Some(Duration::ZERO);
+                    tokens.lifetime = Lifetime::OVER;
                 }
                 if tokens.cookies.is_empty() {
                     return Err(misuse(NO_LOGIN_COOKIE));
@@ -121,17 +127,13 @@ impl Protocol {
             return Some(false);
         };
         // A cookie often outlives the token inside it.
-        let spans = [
-            access.time_left(now.wall()),
-            self.stated_lifetime(reply),
-            lifetime::of_jwt(&access.value, reply),
-        ];
-        tokens.lifetime = spans.into_iter().flatten().min();
+        tokens.lifetime =
+            self.lifetime(reply, Some(&access.value)).at_most(access.time_left(now.wall()));
         Some(true)
     }
 
-    fn stated_lifetime(&self, reply: &Reply<'_>) -> Option<Duration> {
-        lifetime::stated(reply, self.provider.layout.lifetime.as_deref())
+    fn lifetime(&self, reply: &Reply<'_>, token: Option<&str>) -> Lifetime {
+        self.provider.layout.claims(reply, token).fresh()
     }
 }
 
@@ -152,7 +154,7 @@ impl TokenCall<'_> {
         let mut tokens = old.clone();
         let usable = match &protocol.provider.grant {
             Grant::BrowserCookies => {
-                tokens.lifetime = protocol.stated_lifetime(reply);
+                tokens.lifetime = protocol.lifetime(reply, None);
                 true
             }
             Grant::Cookies { access_cookie } => {
@@ -165,20 +167,22 @@ impl TokenCall<'_> {
                 set.is_some()
             }
             _ => {
-                layout.merge(reply, &mut tokens);
+                tokens.lifetime = layout.merge(reply, &mut tokens).fresh();
                 self.note_move(&old, &mut tokens);
                 tokens.bearer().is_some()
             }
         };
-        if usable {
+        let unsendable = protocol.check_token_type(&tokens).err().filter(|_| usable);
+        if usable && unsendable.is_none() {
             return Ok(tokens.into());
         }
-        let error = match tokens.access_token.take() {
-            Some(_) => {
+        let error = match (unsendable, tokens.access_token.take()) {
+            (Some(error), _) => error,
+            (None, Some(_)) => {
                 let message = format!("{}: {CONTROL_CHARACTER}", origin::label(self.endpoint));
                 Error::new(ErrorKind::Transient, message)
             }
-            None => self.explain(reply, now),
+            (None, None) => self.explain(reply, now),
         };
         // The old refresh token is spent, however useless the rest of the reply is.
         let rotated = tokens.refresh_token != old.refresh_token || tokens.cookies != old.cookies;

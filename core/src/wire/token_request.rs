@@ -66,7 +66,9 @@ impl Protocol {
         if !self.provider.scopes.is_empty() {
             draft.param("scope", &self.provider.scopes.join(" "));
         }
-        draft.params.extend(self.provider.params.iter().cloned());
+        let own = &self.provider.params;
+        draft.params.retain(|(ours, _)| own.iter().all(|(name, _)| name != ours));
+        draft.params.extend(own.iter().cloned());
 
         let secrets = std::mem::take(&mut draft.secrets);
         Ok((self.encode(draft)?, TokenCall { protocol: self, endpoint, previous, secrets }))

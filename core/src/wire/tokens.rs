@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode};
@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cookies::Jar;
 use super::fields::Fields;
+use super::lifetime::Lifetime;
 use super::token_reply::Layout;
 use super::{Reply, misuse, text};
 use crate::{Error, Issued};
@@ -34,11 +35,9 @@ pub struct Tokens {
     /// Written by a later release.
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
-    /// These two last only until the tokens become an [`Issued`].
+    /// It lasts only until the tokens become an [`Issued`].
     #[serde(skip)]
-    pub(super) lifetime: Option<Duration>,
-    #[serde(skip)]
-    pub(super) refresh_in: Option<Duration>,
+    pub(super) lifetime: Lifetime,
 }
 
 /// An access token with its `Authorization` header made in advance.
@@ -54,6 +53,9 @@ pub(super) struct AccessToken {
 impl Tokens {
     /// Reads an OAuth token response, as JSON or as a form. It needs an `access_token`, a
     /// `refresh_token` or both.
+    ///
+    /// It may be one that was saved long ago: if it, or a JWT in it, says when it ends, that
+    /// counts.
     ///
     /// # Errors
     ///
@@ -79,8 +81,11 @@ impl Tokens {
     /// A refresh token alone. The first use exchanges it.
     pub fn from_refresh_token(token: impl AsRef<str>) -> Self {
         let token = Some(text::tidy(token.as_ref())).filter(|token| !token.is_empty());
-        let (refresh_token, lifetime) = (token.map(str::to_owned), Some(Duration::ZERO));
-        Self { refresh_token, lifetime, ..Self::default() }
+        Self {
+            refresh_token: token.map(str::to_owned),
+            lifetime: Lifetime::OVER,
+            ..Self::default()
+        }
     }
 
     /// An access token alone, for a refresher of your own to return. Its lifetime is unknown
@@ -136,8 +141,8 @@ impl Tokens {
 
 impl From<Tokens> for Issued<Tokens> {
     fn from(mut tokens: Tokens) -> Self {
-        let (lifetime, refresh_in) = (tokens.lifetime.take(), tokens.refresh_in.take());
-        Self { credential: tokens, lifetime, refresh_in, defect: None }
+        let Lifetime { span, end, refresh_in } = std::mem::take(&mut tokens.lifetime);
+        Self { credential: tokens, lifetime: span, expires_at: end, refresh_in, defect: None }
     }
 }
 

@@ -86,6 +86,8 @@ impl<A: Adapter> ClientBuilder<A> {
 
     /// Takes tokens from a keeper that exists already: another client's, or one with a refresher
     /// of your own. That keeper's store, runtime and timings then apply.
+    ///
+    /// `build` fails if this client asks for a scope or an audience that the other did not.
     pub fn keeper(mut self, keeper: Keeper) -> Self {
         self.assembly.keeper = Some(keeper);
         self
@@ -129,14 +131,19 @@ impl Assembly {
                                where that keeper is built";
                 return Err(Error::new(ErrorKind::Misconfigured, message));
             }
-            Some(keeper) => keeper,
+            Some(keeper) => {
+                let mut first = keeper.shared.setup.protocol.iter();
+                first.try_for_each(|first| protocol.require_covered_by(first))?;
+                keeper
+            }
             None => {
                 protocol.require_endpoint()?;
                 options.seed = options.seed.or_else(|| protocol.default_seed());
                 let runtime = Arc::clone(options.runtime.get_or_insert_with(runtime::default));
                 let refresher =
                     sender.into_refresher(Arc::clone(&protocol), runtime, &options.policy);
-                options.build(refresher, protocol.is_self_service(), protocol.binding())
+                let (self_service, binding) = (protocol.is_self_service(), protocol.binding());
+                options.build(refresher, self_service, binding, Some(Arc::clone(&protocol)))
             }
         };
         Ok(Session { keeper, protocol })

@@ -145,6 +145,34 @@ fn a_blocking_client_can_share_an_async_clients_keeper_outside_any_runtime() {
 }
 
 #[test]
+fn a_keeper_is_not_shared_with_a_client_that_asks_for_more() {
+    let rig = Rig::new();
+    let scopes = |scopes: &str| rig.provider().scopes([scopes]);
+    let audience = |name: &str| rig.provider().param("audience", name);
+    let cases = [
+        (scopes("read"), scopes("read write"), Some("\"write\"")),
+        (scopes("read"), rig.provider().param("scope", "write"), Some("\"write\"")),
+        (audience("a"), audience("b"), Some("\"b\"")),
+        (scopes("read"), rig.provider().param("resource", "r"), Some("\"r\"")),
+        (scopes("read write"), scopes("write"), None),
+        (rig.provider().param("scope", "a b"), scopes("b"), None),
+        (audience("a"), audience("a"), None),
+        (rig.provider(), scopes("write"), None),
+        (scopes("read"), rig.provider(), None),
+    ];
+    for (first, second, missing) in cases {
+        let keeper = rig.client_of(Kind::Reqwest, first).keeper().accounts(1).get("user");
+        let built = Options { keeper: Some(keeper), ..rig.options(second) }.build(Kind::Ureq);
+        let error = built.err();
+        assert_eq!(error.as_ref().map(|it| it.kind()), missing.map(|_| ErrorKind::Misconfigured));
+        error.iter().zip(missing).for_each(|(error, name)| assert_says(error, name));
+    }
+    let own = tokenkeeper::Keeper::builder(async |_| Ok(Tokens::from_access_token("a")?.into()));
+    let options = Options { keeper: Some(own.build()), ..rig.options(scopes("write")) };
+    assert!(options.build(Kind::Ureq).is_ok());
+}
+
+#[test]
 fn a_refresh_outlives_the_short_lived_runtime_that_began_it() {
     let rig = Rig::new();
     let client = rig.client(Kind::Reqwest);

@@ -13,6 +13,8 @@ on_every_adapter!(
     a_refresh_can_delete_and_scope_cookies,
     a_session_that_has_ended_needs_a_sign_in,
     cookies_stay_at_home,
+    a_date_is_read_as_browsers_read_it,
+    a_staging_gates_password_goes_beside_the_cookies,
 );
 
 struct Site {
@@ -167,4 +169,45 @@ fn cookies_stay_at_home(kind: Kind) {
     let to = other.rig.url("/api");
     site.rig.route("/leave", move |_| reply(302, &[("location", &to)], ""));
     assert_eq!(cookies_sent(&site.client(kind), "/leave"), "");
+}
+
+fn a_date_is_read_as_browsers_read_it(kind: Kind) {
+    let deletes = [
+        "Thu, 01 Jan 1970 00:00:00 -0000",
+        "Thu, 01 Jan 1970 00:00:00 UTC",
+        "Thu, 1 Jan 1970 00:00:01 GMT",
+        "Thursday, 01-Jan-70 0:0:1 GMT",
+        "1 january 1601 00:00:00",
+        "Mon Jan 01 2001 00:00:00 GMT+0100 (CET)",
+        "Sun, 01 Jan 1970 00:00:00 GMT",
+        "never; expires = 31 Dec 25 23:59:59",
+    ];
+    let keeps = [
+        "01 Jan 69 00:00:00 GMT",
+        "30 Feb 1970 00:00:00 GMT",
+        "01 Jan 1600 00:00:00 GMT",
+        "01 Jan 1970 24:00:00 GMT",
+        "01 Jan 1970",
+        "01 Jan 1970 00:00:00 GMT; Max-Age=60",
+    ];
+    let site = Site::new();
+    let client = site.client(kind);
+    for date in deletes.into_iter().chain(keeps) {
+        let cookies = ["access=a0; Path=/", "x=1; Path=/", &format!("x=2; Path=/; Expires={date}")];
+        let response = reply(200, &cookies.map(|it| ("set-cookie", it)), "");
+        site.rig.route("/auth/refresh", move |_| response.clone());
+        let kept = client.keeper().refresh_blocking().unwrap().cookie("x").is_some();
+        assert_eq!(kept, keeps.contains(&date), "{date}");
+    }
+}
+
+fn a_staging_gates_password_goes_beside_the_cookies(kind: Kind) {
+    let site = Site::new();
+    let client = site.client(kind);
+    site.access.store(99, SeqCst);
+    let request = Request::get("/api").header("authorization", "Basic Z2F0ZQ==");
+    assert_eq!(client.send(request.body(vec![]).unwrap()).unwrap().body(), b"access=a1");
+    assert_eq!(header(&site.rig.seen("/api")[1], "authorization"), "Basic Z2F0ZQ==");
+    let with_password = site.rig.url("/api").replace("//", "//user:gate@");
+    assert_eq!(cookies_sent(&client, &with_password), "access=a1");
 }

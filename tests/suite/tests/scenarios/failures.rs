@@ -24,6 +24,8 @@ on_every_adapter!(
     a_sign_in_with_no_refresh_token_names_the_scope,
     each_client_authentication_is_sent_as_asked,
     scopes_and_parameters_are_sent_and_can_be_tried_at_once,
+    a_parameter_replaces_ours_of_the_same_name,
+    a_token_that_needs_a_key_is_not_sent_as_a_bearer,
     secrets_that_a_server_repeats_are_scrubbed,
 );
 
@@ -254,6 +256,43 @@ fn scopes_and_parameters_are_sent_and_can_be_tried_at_once(kind: Kind) {
     let call = &rig.seen("/token")[0];
     let body = "grant_type=refresh_token&refresh_token=refresh-0&client_id=client&scope=a+b+c&resource=x%26y";
     assert_eq!((&call.body()[..], header(call, "user-agent")), (body.as_bytes(), "mine"));
+}
+
+fn a_parameter_replaces_ours_of_the_same_name(kind: Kind) {
+    let rig = Rig::new();
+    let params = [("grant_type", "g"), ("scope", "s"), ("client_id", "c"), ("r", "1"), ("r", "2")];
+    let provider = rig.provider().client_credentials().scopes(["a"]);
+    let provider = params.into_iter().fold(provider, |to, (name, value)| to.param(name, value));
+    rig.client_of(kind, provider).keeper().refresh_blocking().unwrap_err();
+    assert_eq!(rig.seen("/token")[0].body(), b"grant_type=g&scope=s&client_id=c&r=1&r=2");
+}
+
+fn a_token_that_needs_a_key_is_not_sent_as_a_bearer(kind: Kind) {
+    for token_type in ["DPoP", "dpop", "mac"] {
+        let rig = Rig::new();
+        let client = rig.stale_client(kind);
+        let rotated = rig.server.sign_in();
+        let response = serde_json::json!({ "access_token": "bound", "token_type": token_type, "refresh_token": rotated.refresh_token() });
+        rig.server.script([Fault::Reply(reply(200, &[], response.to_string()))]);
+        let signed_in = rig.signed_in(kind, rig.provider(), tokens(response.clone()));
+        for error in [error(client.get("/api")), error(signed_in.get("/api"))] {
+            assert_eq!(error.kind(), ErrorKind::Misconfigured);
+            assert_says(&error, token_type);
+        }
+        assert_eq!(rig.seen("/api").len(), 1);
+
+        // The refresh token that came with it was kept, and its type was not.
+        rig.server.script([Fault::Reply(reply(200, &[], r#"{"access_token":"access-1"}"#))]);
+        client.keeper().refresh_blocking().unwrap();
+        assert_eq!(form(&rig.seen("/token")[1], "refresh_token").unwrap(), "refresh-1");
+        assert_eq!(status(client.get("/api")), 200);
+
+        // Whoever names the scheme brings the proofs.
+        let own = rig.provider().token_header("authorization", "DPoP ");
+        rig.route("/own", |request| reply(200, &[], header(request, "authorization")));
+        let sent = rig.signed_in(kind, own, tokens(response)).get("/own").unwrap();
+        assert_eq!(sent.body(), b"DPoP bound");
+    }
 }
 
 fn secrets_that_a_server_repeats_are_scrubbed(kind: Kind) {

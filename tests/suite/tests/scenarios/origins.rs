@@ -11,6 +11,7 @@ on_every_adapter!(
     no_secret_follows_a_redirect_abroad,
     a_rejection_after_a_redirect_resends_only_that_hop,
     a_second_named_origin_gets_the_token,
+    no_credential_follows_a_foreign_hosts_redirect,
     redirects_change_the_method_as_browsers_do,
     redirects_that_cannot_be_followed_reach_the_caller,
     a_redirect_loop_ends,
@@ -71,6 +72,24 @@ fn a_second_named_origin_gets_the_token(kind: Kind) {
     let mut options = Options { seed: Some(rig.server.sign_in()), ..rig.options(rig.provider()) };
     options.origins.push(mirror.url("/"));
     assert_eq!(status(options.build(kind).unwrap().get("/leave")), 200);
+}
+
+fn no_credential_follows_a_foreign_hosts_redirect(kind: Kind) {
+    let (rig, other) = (Rig::new(), Rig::new());
+    redirect(&other, "/hook", 307, rig.url("/delete"));
+    redirect(&other, "/twice", 307, rig.url("/onward"));
+    redirect(&rig, "/onward", 307, "/delete".into());
+    redirect(&rig, "/leave", 307, other.url("/hook"));
+    let client = rig.client(kind);
+    for url in [other.url("/hook"), other.url("/twice"), rig.url("/leave")] {
+        assert_eq!(status(client.send(post(&url, "all"))), 401);
+    }
+    let own = Request::get("/leave").header("authorization", "Bearer mine").header("cookie", "a=b");
+    assert_eq!(status(client.send(own.body(vec![]).unwrap())), 401);
+
+    let seen = rig.seen("/delete");
+    let sent = seen.iter().map(|it| [header(it, "authorization"), header(it, "cookie")]);
+    assert_eq!((Vec::from_iter(sent), rig.token_calls()), (vec![["", ""]; 4], 0));
 }
 
 fn redirects_change_the_method_as_browsers_do(kind: Kind) {

@@ -17,6 +17,8 @@ on_every_adapter!(
     an_unsafe_instance_url_is_refused_and_the_token_kept,
     an_assumed_lifetime_refreshes_ahead_of_a_refusal,
     set_up_mistakes_are_named,
+    a_401_is_refreshed_unless_no_token_could_cure_it,
+    a_sites_url_gets_the_token_path,
 );
 
 const TOKEN: &str = "/services/oauth2/token";
@@ -268,4 +270,49 @@ fn set_up_mistakes_are_named(kind: Kind) {
     let no_refresh_token = json!({ "access_token": "a", "instance_url": org.instances[0].url("") });
     client.keeper().sign_in_blocking(tokens(no_refresh_token)).unwrap();
     assert_says(&error(client.get(DATA)), "offline_access");
+}
+
+fn a_401_is_refreshed_unless_no_token_could_cure_it(kind: Kind) {
+    let cases = [
+        ("INVALID_AUTH_HEADER", "INVALID_HEADER_TYPE", 1),
+        ("INVALID_JWT_FORMAT", "", 1),
+        ("SOMETHING_NEW", "", 1),
+        ("INVALID_SESSION_ID", "Connected app is not attached to Agent", 0),
+        ("INVALID_SESSION_ID", "BlackTab users cannot perform API operations", 0),
+    ];
+    for (code, message, refreshes) in cases {
+        let org = Org::new();
+        let body = json!([{ "errorCode": code, "message": message }]).to_string();
+        org.instances[0].route(DATA, move |_| reply(401, &[], body.clone()));
+        assert_eq!(status(org.client(kind).get(DATA)), 401);
+        assert_eq!(org.login.seen(TOKEN).len(), refreshes, "{code} {message}");
+    }
+}
+
+fn a_sites_url_gets_the_token_path(kind: Kind) {
+    let site = "/partners/services/oauth2/token";
+    for (given, path) in
+        [("/partners", site), ("/partners/", site), (site, site), ("/token/", "/token/")]
+    {
+        let rig = Rig::new();
+        rig.route(path, |_| reply(200, &[], r#"{"access_token":"a"}"#));
+        let client = rig.client_of(kind, Provider::salesforce(rig.url(given), "key"));
+        client.keeper().refresh_blocking().unwrap();
+        assert_eq!(rig.seen(path).len(), 1);
+    }
+}
+
+#[test]
+fn a_record_bound_to_a_sites_url_as_given_opens_and_stays_so() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("tokens.json");
+    let start = |provider| {
+        let store = Some(tokenkeeper_suite::Place::File(path.clone()));
+        Options { store, ..rig.options(provider) }.build(Kind::Ureq).unwrap()
+    };
+    let as_given = || start(Provider::oauth2(rig.url("/partners"), "key"));
+    as_given().keeper().sign_in_blocking(rig.server.sign_in()).unwrap();
+    rig.route("/partners/services/oauth2/token", |_| reply(200, &[], r#"{"access_token":"new"}"#));
+    start(Provider::salesforce(rig.url("/partners"), "key")).keeper().refresh_blocking().unwrap();
+    assert_eq!(as_given().keeper().token_blocking().unwrap().access_token(), Some("new"));
 }
