@@ -33,7 +33,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         let mut lease = None;
         let response = loop {
             if lease.is_none() && flow.needs_token(head)? {
-                match drive(&mut machine, &protocol, Event::Acquire) {
+                match drive(&mut machine, &protocol, Event::Send) {
                     Answer::Token(new) => lease = Some(new),
                     other => return Err(format!("no token: {other:?}").into()),
                 }

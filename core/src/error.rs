@@ -17,6 +17,31 @@ pub enum ErrorKind {
     Usage,
 }
 
+/// Why a stored record cannot be used, and so what would replace it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RecordFault {
+    /// The store holds no whole record. A sign-in or a sign-out replaces it.
+    Damaged,
+    /// It holds a plain token response, as other tools save one. A sign-in with that imports it.
+    TokenResponse,
+    /// It was made for other scopes or another audience. A sign-in or a sign-out replaces it.
+    OtherSettings,
+    /// It belongs to another endpoint, client, grant or user. Only a reset replaces it.
+    Foreign,
+    /// It is in a format that this release does not read. Only a reset replaces it.
+    Newer,
+    /// It is over [`Policy::max_document`](crate::Policy). Only a reset replaces it.
+    TooLarge,
+}
+
+impl RecordFault {
+    /// Whether the store holds something other than a record.
+    pub fn is_damage(self) -> bool {
+        matches!(self, Self::Damaged | Self::TokenResponse)
+    }
+}
+
 /// Why there is no token. Cheap to clone, because every waiter gets the same one.
 ///
 /// The messages that this library writes hold no secrets.
@@ -36,22 +61,25 @@ struct Inner {
 
 /// What the machine must know of an error, beyond its kind.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-#[cfg_attr(not(feature = "http"), expect(dead_code))]
 pub(crate) enum Cause {
     /// A vague refusal. It is about the grant if an exchange may have spent that.
     PerhapsSpent,
+    /// The sign-in cannot be renewed, but no server has refused it.
+    NothingToPresent,
+    Record(RecordFault),
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Text {
     message: String,
+    hint: Option<&'static str>,
     fields: Vec<(String, String)>,
 }
 
 impl Error {
     /// An error for a refresher, store or transport to return. Keep secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let text = Arc::new(Text { message: message.into(), fields: Vec::new() });
+        let text = Arc::new(Text { message: message.into(), hint: None, fields: Vec::new() });
         Self(Arc::new(Inner { kind, retry_after: None, reply_lost: false, cause: None, text }))
     }
 
@@ -82,6 +110,12 @@ impl Error {
         self
     }
 
+    /// Says why a record that was loaded cannot be used.
+    #[must_use]
+    pub fn with_record_fault(self, fault: RecordFault) -> Self {
+        self.with_cause(Cause::Record(fault))
+    }
+
     /// Who must act.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
@@ -90,6 +124,21 @@ impl Error {
     /// What went wrong, without the advice that `Display` adds.
     pub fn message(&self) -> &str {
         &self.0.text.message
+    }
+
+    /// Advice for the programmer, on an error that is worded for the user. `Debug` shows it, and
+    /// `Display` does not.
+    pub fn hint(&self) -> Option<&str> {
+        self.0.text.hint
+    }
+
+    /// What is wrong with the stored record, if that is the cause. It is `None` for a store that
+    /// is only full, locked or out of reach.
+    pub fn record_fault(&self) -> Option<RecordFault> {
+        match self.0.cause {
+            Some(Cause::Record(fault)) => Some(fault),
+            _ => None,
+        }
     }
 
     /// How long until a call will lead to another attempt.
@@ -112,7 +161,11 @@ impl Error {
         self.0.cause == Some(cause)
     }
 
-    #[cfg(feature = "http")]
+    pub(crate) fn with_hint(mut self, hint: &'static str) -> Self {
+        Arc::make_mut(&mut Arc::make_mut(&mut self.0).text).hint = Some(hint);
+        self
+    }
+
     pub(crate) fn with_cause(mut self, cause: Cause) -> Self {
         Arc::make_mut(&mut self.0).cause = Some(cause);
         self
@@ -154,11 +207,12 @@ impl fmt::Display for Error {
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Error")
-            .field("kind", &self.0.kind)
-            .field("message", &self.message())
-            .field("retry_after", &self.0.retry_after)
-            .finish_non_exhaustive()
+        let mut out = f.debug_struct("Error");
+        out.field("kind", &self.0.kind).field("message", &self.message());
+        if let Some(hint) = self.hint() {
+            out.field("hint", &hint);
+        }
+        out.field("retry_after", &self.0.retry_after).finish_non_exhaustive()
     }
 }
 

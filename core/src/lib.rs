@@ -20,7 +20,7 @@ mod policy;
 #[cfg(feature = "http")]
 pub mod wire;
 
-pub use error::{Error, ErrorKind};
+pub use error::{Error, ErrorKind, RecordFault};
 pub use issued::Issued;
 pub use moment::Moment;
 pub use policy::Policy;

@@ -12,6 +12,9 @@ pub struct Policy {
     /// The least gap between early refreshes: 1 s. It doubles, up to `max_backoff`, while
     /// refreshes bring no later expiry, as when a server keeps returning the same token.
     pub min_refresh_gap: Duration,
+    /// Whether the request that starts an early refresh waits for it: no. Turn it on in a program
+    /// that ends with `process::exit`, which would cut a refresh in the background short.
+    pub wait_for_early_refresh: bool,
     /// Further attempts after a transient failure, while callers wait or a reply was lost: 2.
     pub quick_retries: u32,
     /// The delay before the first quick retry or second try at a save: 100 ms. It doubles.
@@ -30,7 +33,8 @@ pub struct Policy {
     pub min_pause: Duration,
     /// The longest such pause: 30 s.
     pub max_pause: Duration,
-    /// How long a caller waits for a token, and a renewal for the store's lock: 30 s.
+    /// How long a caller waits for a token, a renewal for the store's lock, and a program that
+    /// is ending for an exchange in flight: 30 s.
     pub wait_timeout: Duration,
     /// How long an exchange may take: 60 s. It outlasts its waiters, because a slow reply may
     /// hold the only copy of a rotated refresh token.
@@ -58,6 +62,7 @@ impl Default for Policy {
             refresh_margin: seconds(300),
             assumed_lifetime: None,
             min_refresh_gap: seconds(1),
+            wait_for_early_refresh: false,
             quick_retries: 2,
             retry_delay: Duration::from_millis(100),
             min_backoff: seconds(1),

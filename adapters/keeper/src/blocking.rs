@@ -55,6 +55,11 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.block_on(self.sign_out())
     }
 
+    /// See [`reset`](Self::reset).
+    pub fn reset_blocking(&self) -> Result<(), Error> {
+        self.block_on(self.reset())
+    }
+
     /// See [`close`](Self::close).
     pub fn close_blocking(&self) -> Result<(), Error> {
         self.block_on(self.close())

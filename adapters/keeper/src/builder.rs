@@ -70,7 +70,7 @@ impl<T: Send + Sync + 'static> Options<T> {
     ) -> Keeper<T> {
         let setup = Setup {
             refresher,
-            storage: self.backend.map(|backend| backend.bind(binding, &self.policy)),
+            storage: self.backend.map(|backend| backend.bind(binding, &self.policy, self_service)),
             runtime: self.runtime.unwrap_or_else(runtime::default),
             policy: Arc::new(self.policy),
             self_service,
@@ -156,7 +156,8 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
         self
     }
 
-    /// Starts from this credential, unless the store has a record.
+    /// Starts from this credential, unless the store has a record. If the stored grant has been
+    /// refused, a seed that is new to the record is tried in its place.
     pub fn seed(mut self, seed: impl Into<Issued<T>>) -> Self {
         self.options.seed = Some(seed.into());
         self

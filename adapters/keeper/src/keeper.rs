@@ -49,6 +49,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// a new one. Returns its last result. It runs twice at most, or three times if the second
     /// token was an old one that had died too.
     ///
+    /// While no new token can be had, it may run with one that another operation found rejected.
+    /// If it succeeds, that token is taken back into use.
+    ///
     /// # Errors
     ///
     /// As for [`token`](Self::token).
@@ -58,7 +61,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         mut is_rejected: impl FnMut(&R) -> bool,
     ) -> Result<R, Error> {
         let mut attempts = Attempts::new();
-        let mut token = self.token().await?;
+        let mut token = self.shared.token_to_send().await?;
         loop {
             attempts.sending(token.ticket())?;
             let result = operation(token).await;
@@ -106,8 +109,21 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.shared.ask_for_completion(Event::SignOut).await
     }
 
-    /// Refuses further calls, and waits for the renewal under way. Call it before an async
-    /// program exits, or a rotated refresh token could be lost.
+    /// Signs out, and replaces whatever the store holds, even a record that
+    /// [belongs to another client](crate::RecordFault::Foreign) or is in a newer format. A sign-in
+    /// then works. That record may be someone's live sign-in, so ask the user first.
+    ///
+    /// # Errors
+    ///
+    /// As for [`sign_out`](Self::sign_out).
+    pub async fn reset(&self) -> Result<(), Error> {
+        self.shared.ask_for_completion(Event::Reset).await
+    }
+
+    /// Refuses further calls, and waits for the renewal under way.
+    ///
+    /// A tokio runtime that shuts down waits by itself, on default settings. Any other async
+    /// program should call this before it exits, or a rotated refresh token could be lost.
     ///
     /// # Errors
     ///
@@ -149,6 +165,9 @@ impl<T: Send + Sync + 'static> Drop for Keeper<T> {
         if is_last && self.shared.used_blocking.load(Ordering::Relaxed) {
             #[cfg(not(target_family = "wasm"))]
             self.finish_before_exit();
+        } else if is_last {
+            #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+            crate::exit::on_last_drop(&self.shared);
         }
     }
 }

@@ -27,6 +27,8 @@ mod accounts;
 mod blocking;
 mod builder;
 mod changes;
+#[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+mod exit;
 mod keeper;
 mod reentry;
 mod renewal;
@@ -54,14 +56,14 @@ pub use tokenkeeper_core::wire::PrivateKey;
 pub use tokenkeeper_core::wire::{
     BASE_URL, Carrier, ClientAuth, Provider, Public, Reply, Tokens, Verdict,
 };
-pub use tokenkeeper_core::{Error, ErrorKind, Issued, Policy};
+pub use tokenkeeper_core::{Error, ErrorKind, Issued, Policy, RecordFault};
 
 /// What it takes to bind an HTTP client. Our own adapters use nothing else.
 ///
 /// Implement [`Call`](transport::Call) for one request, and give it to
 /// [`Session::send`](transport::Session::send), which makes every decision.
 pub mod transport {
-    pub use tokenkeeper_core::wire::{Attempt, Head, Url};
+    pub use tokenkeeper_core::wire::{Attempt, Head, Url, is_loopback_host};
 
     #[cfg(feature = "http-body")]
     pub use crate::session::peeked::Peeked;

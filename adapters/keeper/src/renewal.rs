@@ -63,7 +63,8 @@ pub(crate) fn task<T: Credential>(shared: Arc<Shared<T>>) -> Task {
     // Made outside the future, so that it is dropped even if that is never polled.
     let mut watch = Watch { shared: Arc::clone(&shared), timer: None, finished: false };
     Box::pin(async move {
-        let mut visit = shared.setup.storage.as_ref().map(|to| to.visit(shared.account.as_deref()));
+        let (account, aside) = (shared.account.as_deref(), &shared.has_moved_aside);
+        let mut visit = shared.setup.storage.as_ref().map(|to| to.visit(account, aside));
         while let Some((id, step)) = poll_fn(|cx| watch.poll_next(cx)).await {
             let outcome = {
                 let mut work = pin!(perform(&shared, visit.as_mut(), step));

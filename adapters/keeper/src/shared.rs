@@ -42,6 +42,10 @@ pub(crate) struct Shared<T> {
     /// How many `Keeper`s there are. A renewal holds the `Arc`, but is not one.
     pub handles: AtomicUsize,
     pub used_blocking: AtomicBool,
+    #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+    pub used_from_tokio: AtomicBool,
+    /// The account's record is a sibling's with other settings, so ours is kept beside it.
+    pub has_moved_aside: std::sync::atomic::AtomicBool,
 }
 
 pub(crate) struct State<T> {
@@ -64,11 +68,15 @@ impl<T: Credential> Shared<T> {
         account: Option<Arc<str>>,
         seed: Option<Issued<T>>,
     ) -> Arc<Self> {
+        let seed = seed.map(|seed| seed.map(Arc::new));
+        let hash = setup.storage.as_ref().zip(seed.as_ref());
+        let hash = hash.and_then(|(storage, seed)| storage.seed_hash(seed.credential()));
         let config = Config::new(setup.runtime.entropy())
             .policy(Arc::clone(&setup.policy))
             .self_service(setup.self_service)
             .stored(setup.storage.is_some())
-            .seed(seed.map(|seed| seed.map(Arc::new)));
+            .seed(seed)
+            .seed_hash(hash);
         let state = State {
             machine: Machine::new(config, setup.runtime.now()),
             seats: Seats::new(),
@@ -84,6 +92,9 @@ impl<T: Credential> Shared<T> {
             state: Mutex::new(state),
             handles: AtomicUsize::new(1),
             used_blocking: AtomicBool::new(false),
+            #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+            used_from_tokio: AtomicBool::new(false),
+            has_moved_aside: false.into(),
         });
         if let Some(storage) = &shared.setup.storage {
             let weak = Arc::downgrade(&shared);
@@ -102,6 +113,14 @@ impl<T: Credential> Shared<T> {
         let is_fresh =
             (self.keeps_system_time && system::is_long_before(until)) || self.is_before(until);
         if is_fresh { Some(Token::published(guard)) } else { None }
+    }
+
+    /// A token for a request whose fate the machine will hear of.
+    pub(crate) async fn token_to_send(self: &Arc<Self>) -> Result<Token<T>, Error> {
+        match self.fresh() {
+            Some(token) => Ok(token),
+            None => Token::from_answer(self.ask(Event::Send).await),
+        }
     }
 
     #[cold]
@@ -202,7 +221,11 @@ impl<T: Credential> Shared<T> {
         drop(guard);
 
         if needs_task {
-            self.setup.runtime.spawn(renewal::task(Arc::clone(self)));
+            let task = renewal::task(Arc::clone(self));
+            #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+            crate::exit::spawn_guarded(self, task);
+            #[cfg(not(all(feature = "tokio", not(target_family = "wasm"))))]
+            self.setup.runtime.spawn(task);
         }
         changes.iter().for_each(trace);
         wakers.into_iter().for_each(Waker::wake);
@@ -214,7 +237,7 @@ fn trace(change: &Change) {
     match change {
         Change::Refreshed => tracing::info!("refreshed"),
         Change::Failed(error) => tracing::warn!(%error, "renewal failed"),
-        Change::NeedsReauth(error) => tracing::warn!(%error, "grant refused"),
+        Change::NeedsReauth(error) => tracing::warn!(%error, hint = error.hint(), "grant refused"),
         change => tracing::info!(?change, "changed"),
     }
 }

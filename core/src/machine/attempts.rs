@@ -6,7 +6,7 @@ use crate::{Error, ErrorKind};
 
 /// The attempts of one request: send, judge, wait, resend.
 ///
-/// 1. Get a token with [`Event::Acquire`], and call [`sending`](Self::sending).
+/// 1. Get a token with [`Event::Send`], and call [`sending`](Self::sending).
 /// 2. If the server takes it, give the machine the event from [`accepted`](Self::accepted).
 /// 3. If not, give it the one from [`rejected`](Self::rejected), and its answer to
 ///    [`answered`](Self::answered), which says what comes next.
@@ -63,6 +63,23 @@ impl Attempts {
         let resent = self.rejections > 0;
         let ticket = self.ticket.filter(|ticket| ticket.on_trial || resent)?;
         Some(Event::Accepted { ticket, resent })
+    }
+
+    /// In place of [`accepted`](Self::accepted), for a request with a large body.
+    #[inline]
+    pub fn uploaded<T>(&self) -> Option<Event<T>> {
+        let ticket = self.ticket.filter(|ticket| ticket.after_cut_off && self.rejections == 0);
+        ticket.map(Event::Uploaded).or_else(|| self.accepted())
+    }
+
+    /// The connection broke while a large body was being sent. A server that rejects a token
+    /// often closes without reading the body, and its reply is then lost.
+    ///
+    /// The request may have been acted on, so it is not sent again, whatever the answer.
+    pub fn cut_off<T>(&mut self) -> Option<Event<T>> {
+        self.may_resend = false;
+        let ticket = self.ticket.filter(|_| !self.waited)?;
+        Some(Event::Rejected(Rejection { ticket, budget: Budget::CutOff }))
     }
 
     /// The server rejected the token. `replayable` is false if the body can be read only once.

@@ -11,13 +11,15 @@ pub struct Config<T> {
     pub(super) self_service: bool,
     pub(super) stored: bool,
     pub(super) seed: Option<Issued<T>>,
+    pub(super) seed_hash: Option<u64>,
 }
 
 impl<T> Config<T> {
     /// `entropy` decides jitter and names sign-ins. Give each machine that shares a store a
     /// different, random value.
     pub fn new(entropy: u64) -> Self {
-        Self { entropy, policy: Arc::default(), self_service: false, stored: false, seed: None }
+        let (policy, seed, seed_hash) = (Arc::default(), None, None);
+        Self { entropy, policy, self_service: false, stored: false, seed, seed_hash }
     }
 
     /// Replaces the default timings and limits. Many machines can share one `Arc`.
@@ -42,6 +44,13 @@ impl<T> Config<T> {
     /// never puts a spent token back.
     pub fn seed(mut self, seed: Option<Issued<T>>) -> Self {
         self.seed = seed;
+        self
+    }
+
+    /// Names the seed, so that the record can remember it. While the stored grant is refused, a
+    /// seed that the record does not remember is tried in its place.
+    pub fn seed_hash(mut self, hash: Option<u64>) -> Self {
+        self.seed_hash = hash;
         self
     }
 }

@@ -8,12 +8,15 @@ use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first six are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first eight are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
     /// A caller wants a token.
     Acquire,
+    /// A caller wants a token for a request, and will report how that goes through
+    /// [`Attempts`](super::Attempts). While no other can be had, it may get one that was rejected.
+    Send,
     /// A request was rejected and wants another token. [`Attempts`](super::Attempts) makes this.
     Rejected(Rejection),
     /// A caller wants an exchange now, even of a grant that was refused.
@@ -22,6 +25,8 @@ pub enum Event<T> {
     SignIn(Issued<T>),
     /// The user signs out. Answered once that is saved.
     SignOut,
+    /// A sign-out that replaces even a record of another client or a newer format.
+    Reset,
     /// The program is about to exit. Answered once the renewal under way has ended.
     Close,
 
@@ -34,6 +39,12 @@ pub enum Event<T> {
         /// Whether the same request had been rejected with an earlier token.
         resent: bool,
     },
+    /// A server took this token with a large body. [`Attempts`](super::Attempts) makes this when it
+    /// matters.
+    Uploaded(Ticket),
+    /// The program may be about to exit, and has not closed. A refresh that has not begun, and
+    /// that nobody waits for, is dropped. See [`Machine::holds_exit`](super::Machine::holds_exit).
+    Exiting,
     /// A waiter has gone away and needs no answer.
     Cancel(WaiterId),
     /// Someone else may have written to the store.
@@ -61,6 +72,8 @@ pub(super) enum Budget {
     NoResend,
     /// It has had its new token, and that was refused too.
     Spent,
+    /// The connection broke under its upload, which may have hidden a rejection.
+    CutOff,
 }
 
 /// Something for the driver to do.
@@ -150,7 +163,8 @@ pub enum Reason {
 pub enum Outcome<T> {
     /// Of [`Step::Lock`].
     Locked(Result<(), Error>),
-    /// Of [`Step::Load`]. `None` if the store has no record.
+    /// Of [`Step::Load`]. `None` if the store has no record. After an error with a
+    /// [`record_fault`](Error::record_fault), a [`Step::Save`] may follow to replace what is there.
     Loaded(Result<Option<Record<T>>, Error>),
     /// Of [`Step::Exchange`].
     Exchanged(Result<Issued<T>, Error>),

@@ -2,6 +2,7 @@
 
 use core::fmt;
 
+use super::suspicion::Suspicion;
 use crate::Moment;
 
 /// Says which token a request used, without holding the secret.
@@ -13,8 +14,12 @@ pub struct Ticket {
     pub(super) generation: u64,
     /// The holder waited for the exchange that made this token.
     pub(super) waited: bool,
-    /// The token replaced a rejected one, and no server is known to have taken it yet.
+    /// The token is in doubt, so the machine wants to hear if a server takes it.
     pub(super) on_trial: bool,
+    /// The token had been rejected, and was lent for want of another.
+    pub(super) suspect: bool,
+    /// An upload has been cut off, so the machine wants to hear if one gets through.
+    pub(super) after_cut_off: bool,
 }
 
 /// A token on loan to a caller.
@@ -55,10 +60,20 @@ pub(super) struct Held<T> {
     pub refresh_at: Option<Moment>,
     /// While the token is on trial: until when a rejection means that the refresh did not help.
     pub trial: Option<Moment>,
+    /// Set from a rejection until a server takes it after all.
+    pub suspicion: Option<Suspicion>,
 }
 
 impl<T: Clone> Held<T> {
+    pub(super) fn new(credential: T, expires: Option<Moment>, refresh_at: Option<Moment>) -> Self {
+        Self { credential, expires, refresh_at, trial: None, suspicion: None }
+    }
+
     pub(super) fn is_good(&self, now: Moment) -> bool {
+        self.suspicion.is_none() && self.is_live(now)
+    }
+
+    pub(super) fn is_live(&self, now: Moment) -> bool {
         !self.expires.is_some_and(|expiry| now.has_reached(expiry))
     }
 
@@ -66,8 +81,7 @@ impl<T: Clone> Held<T> {
         self.refresh_at.is_some_and(|point| now.has_reached(point))
     }
 
-    pub(super) fn lend(&self, epoch: u64, generation: u64, waited: bool) -> Lease<T> {
-        let ticket = Ticket { epoch, generation, waited, on_trial: self.trial.is_some() };
+    pub(super) fn lend(&self, ticket: Ticket) -> Lease<T> {
         Lease { credential: self.credential.clone(), ticket, expires: self.expires }
     }
 }

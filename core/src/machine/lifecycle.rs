@@ -1,19 +1,22 @@
 //! What each call is answered. `acquire` holds the whole lifecycle in one `match`.
 
 use alloc::format;
+use core::time::Duration;
 
 use super::event::Budget;
+use super::suspicion::Suspicion;
 use super::waiters::Wish;
 use super::{
-    Action, Answer, Change, Machine, Reason, Record, Rejection, Standing, State, Sync, Ticket,
-    Turn, Unsaved,
+    Action, Answer, Change, Machine, Reason, Rejection, Standing, State, Sync, Ticket, Turn,
+    Unsaved,
 };
-use crate::{Error, ErrorKind, Issued, Moment};
+use crate::error::Cause;
+use crate::{Error, ErrorKind, Issued, Moment, Policy};
 
 impl<T: Clone> Machine<T> {
     pub(super) fn acquire(&mut self, cx: &mut Turn<T>, wish: Wish) {
         let now = cx.now;
-        if let Some(token) = self.token.as_mut().filter(|token| !token.is_good(now)) {
+        if let Some(token) = self.token.as_mut().filter(|token| !token.is_live(now)) {
             // Setting the clock back must not revive a token that was seen to expire.
             token.expires = Some(Moment::default());
         }
@@ -26,18 +29,21 @@ impl<T: Clone> Machine<T> {
                 self.wait(cx, wish);
             }
             State::Valid | State::Refreshing if has_token => {
-                if due && self.staged.is_none() {
-                    self.wanted.get_or_insert(Reason::Early);
+                let starts = due && self.staged.is_none() && self.wanted.is_none();
+                if starts {
+                    self.wanted = Some(Reason::Early);
                 }
                 // A program that exits after one request must not leave a refresh half done.
-                if due && self.first_use { self.wait(cx, wish) } else { self.answer_now(cx) }
+                let waits =
+                    (due && self.first_use) || (starts && self.policy.wait_for_early_refresh);
+                if waits { self.wait(cx, wish) } else { self.answer_now(cx, wish) }
             }
             State::Valid | State::Refreshing => self.wait(cx, wish),
-            State::NeedsReauth if !has_token && self.may_look(now) => {
+            State::Failed | State::NeedsReauth if !has_token && self.may_look(now) => {
                 self.look_wanted |= !self.is_looking();
                 self.wait(cx, wish);
             }
-            State::Failed | State::NeedsReauth => self.answer_now(cx),
+            State::Failed | State::NeedsReauth => self.answer_now(cx, wish),
         }
         self.wake_renewal(cx);
     }
@@ -49,14 +55,30 @@ impl<T: Clone> Machine<T> {
             let signed_out = !self.can_exchange();
             return cx.answer(if signed_out { Answer::Failed(no_sign_in()) } else { Answer::Done });
         }
+        let is_present = ticket.generation == self.generation;
+        if let Some(suspicion) = self.suspicion().filter(|_| is_present && ticket.suspect) {
+            suspicion.strike();
+        }
         match budget {
             Budget::Full => self.discard(cx.now, ticket),
             Budget::NoResend => self.invalidate(cx.now, ticket),
+            Budget::Spent if ticket.suspect => {}
             Budget::Spent => self.pause.blame(&self.policy, cx.now, ticket.generation),
+            Budget::CutOff if !is_present || self.upload_pause.is_on(cx.now) => {}
+            Budget::CutOff => {
+                self.upload_pause.blame(&self.policy, cx.now, ticket.generation);
+                self.discard(cx.now, ticket);
+            }
         }
         let has_token = self.good_token(cx.now).is_some();
-        let nothing_newer = has_token && ticket.generation == self.generation;
-        if nothing_newer || (budget == Budget::Spent && !has_token) {
+        let gives_up = budget == Budget::Spent && !has_token;
+        if gives_up && ticket.suspect {
+            let message = "the token was rejected, and no other can be had yet";
+            let error = self.obstacle(cx.now);
+            cx.answer(Answer::Failed(
+                error.unwrap_or_else(|| Error::new(ErrorKind::Transient, message)),
+            ));
+        } else if gives_up || (has_token && is_present) {
             cx.answer(Answer::Done);
         } else {
             self.acquire(cx, Wish::Resend);
@@ -75,16 +97,61 @@ impl<T: Clone> Machine<T> {
 
     fn discard(&mut self, now: Moment, ticket: Ticket) {
         // G3: only the present token counts. G4: and not during a pause.
-        if ticket.generation == self.generation && !self.pause.is_on(now) {
-            self.rejected |= self.token.take().is_some();
+        if let Some(token) = self.token.as_mut().filter(|_| ticket.generation == self.generation) {
+            self.pause.rejected(&self.policy, now);
+            if !self.pause.is_on(now) {
+                token.suspicion.get_or_insert_default();
+            }
         }
     }
 
     pub(super) fn on_accepted(&mut self, ticket: Ticket, resent: bool) {
         if let Some(token) = self.token.as_mut().filter(|_| ticket.generation == self.generation) {
             token.trial = None;
+            // An answer to an older request says nothing of a rejection that came after it.
+            token.suspicion.take_if(|_| ticket.suspect);
+            self.pause.accepted();
             if resent {
                 self.pause.helped();
+            }
+        }
+    }
+
+    pub(super) fn on_uploaded(&mut self, ticket: Ticket) {
+        if ticket.generation == self.generation {
+            self.upload_pause = Default::default();
+        }
+        self.on_accepted(ticket, false);
+    }
+
+    fn suspicion(&mut self) -> Option<&mut Suspicion> {
+        self.token.as_mut()?.suspicion.as_mut()
+    }
+
+    /// The rejected token, if `admit` lets requests try it. Once the server has refused the grant
+    /// too, the case is proven.
+    fn lend_suspect(
+        &mut self,
+        now: Moment,
+        waited: bool,
+        admit: impl FnOnce(&mut Suspicion, &Policy) -> bool,
+    ) -> Option<Answer<T>> {
+        if matches!(&self.standing, Standing::NeedsReauth(why) if !why.is(Cause::NothingToPresent))
+        {
+            return None;
+        }
+        let token = self.token.as_mut().filter(|token| token.is_live(now))?;
+        let is_admitted = admit(token.suspicion.as_mut()?, &self.policy);
+        let token = self.token.as_ref().filter(|_| is_admitted)?;
+        Some(Answer::Token(self.lend(token, waited)))
+    }
+
+    /// No new token is coming for the requests whose deadline is `limit` or earlier.
+    pub(super) fn wake_with_suspect(&mut self, cx: &mut Turn<T>, limit: Duration) {
+        if let Some(answer) = self.lend_suspect(cx.now, true, |it, _| it.is_open()) {
+            let waiters = self.waiters.take_until(limit, |wish| wish == Wish::Send);
+            if !waiters.is_empty() {
+                cx.actions.push(Action::Wake(waiters, answer));
             }
         }
     }
@@ -113,7 +180,7 @@ impl<T: Clone> Machine<T> {
         if self.closed {
             return cx.answer(closed());
         }
-        self.begin_sign_in(cx);
+        self.begin_sign_in(cx, false);
         self.token = Some(self.hold(issued, cx.now));
         self.first_use = false;
         cx.notify(Change::SignedIn);
@@ -126,8 +193,8 @@ impl<T: Clone> Machine<T> {
     }
 
     /// Works on a closed machine too: nothing may keep a user from signing out.
-    pub(super) fn sign_out(&mut self, cx: &mut Turn<T>) {
-        self.begin_sign_in(cx);
+    pub(super) fn sign_out(&mut self, cx: &mut Turn<T>, is_reset: bool) {
+        self.begin_sign_in(cx, is_reset);
         self.announce_sign_out(cx);
         self.save_sign_in(cx);
     }
@@ -149,6 +216,10 @@ impl<T: Clone> Machine<T> {
 
     pub(super) fn expire_waiters(&mut self, cx: &mut Turn<T>) {
         let limit = cx.now.monotonic();
+        if self.renewal.as_ref().is_some_and(|renewal| limit < renewal.thawed) {
+            return;
+        }
+        self.wake_with_suspect(cx, limit);
         if self.good_token(cx.now).is_some() {
             let late = self.waiters.take_until(limit, Wish::takes_any_token);
             if !late.is_empty() {
@@ -169,10 +240,10 @@ impl<T: Clone> Machine<T> {
         self.epoch += 1;
         self.generation += 1;
         (self.token, self.staged, self.wanted) = (None, None, None);
-        (self.rejected, self.reply_lost) = (false, false);
+        self.reply_lost = false;
         (self.failures, self.repeats) = (0, 0);
         self.standing = Standing::Good;
-        self.pause = Default::default();
+        (self.pause, self.upload_pause) = Default::default();
     }
 
     pub(super) fn announce_sign_out(&mut self, cx: &mut Turn<T>) {
@@ -193,19 +264,20 @@ impl<T: Clone> Machine<T> {
 
     /// Why there is no good token.
     pub(super) fn shortfall(&self) -> Reason {
-        match self.token {
+        match &self.token {
+            Some(token) if token.suspicion.is_some() => Reason::Rejected,
             Some(_) => Reason::Expired,
-            None if self.rejected => Reason::Rejected,
             None => Reason::Missing,
         }
     }
 
-    fn begin_sign_in(&mut self, cx: &Turn<T>) {
+    pub(super) fn begin_sign_in(&mut self, cx: &Turn<T>, is_reset: bool) {
         self.begin_epoch();
-        self.record = Record::new(self.dice.sign_in(self.epoch), 0);
+        self.record = self.record.successor(self.dice.sign_in(self.epoch));
         if self.stored {
             let patience = Some(cx.after(self.policy.save_patience));
-            self.sync = Sync::Unsaved(Unsaved { replaces: None, patience });
+            let is_reset = is_reset || self.unsaved().is_some_and(|earlier| earlier.is_reset);
+            self.sync = Sync::Unsaved(Unsaved { replaces: None, patience, is_reset });
         }
     }
 
@@ -218,9 +290,11 @@ impl<T: Clone> Machine<T> {
         self.restart_renewal(cx);
     }
 
+    /// Whether to look in the store for a sign-in from elsewhere.
     fn may_look(&self, now: Moment) -> bool {
-        // While something is unsaved, memory is newer than the store.
+        // A backoff of our own is short. While something is unsaved, memory is newer than the store.
         self.stored
+            && !matches!(self.standing, Standing::Failed { by_server: false, .. })
             && self.sync == Sync::Clean
             && (self.is_looking() || now.has_reached(self.next_look))
     }
@@ -239,14 +313,18 @@ impl<T: Clone> Machine<T> {
         cx.actions.push(Action::Wait(id));
     }
 
-    fn answer_now(&mut self, cx: &mut Turn<T>) {
-        let answer = self.present_answer(cx.now, false);
+    fn answer_now(&mut self, cx: &mut Turn<T>, wish: Wish) {
+        let admit = |it: &mut Suspicion, policy: &Policy| {
+            wish == Wish::Send && it.admit(policy, cx.now.monotonic())
+        };
+        let suspect = self.lend_suspect(cx.now, false, admit);
+        let answer = suspect.unwrap_or_else(|| self.present_answer(cx.now, false));
         cx.answer(answer);
     }
 
     /// The good token if there is one (G6), else the reason why there is none.
     fn present_answer(&mut self, now: Moment, waited: bool) -> Answer<T> {
-        match self.good_token(now).map(|token| token.lend(self.epoch, self.generation, waited)) {
+        match self.good_token(now).map(|token| self.lend(token, waited)) {
             Some(lease) => {
                 self.first_use = false;
                 Answer::Token(lease)
@@ -278,7 +356,8 @@ impl<T: Clone> Machine<T> {
 }
 
 fn no_sign_in() -> Error {
-    Error::new(ErrorKind::NeedsReauth, "nobody is signed in; pass a token response to sign_in")
+    Error::new(ErrorKind::NeedsReauth, "nobody is signed in")
+        .with_hint("pass a token response to sign_in, or give the builder a seed")
 }
 
 fn closed<T>() -> Answer<T> {

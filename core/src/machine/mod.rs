@@ -42,10 +42,11 @@ mod reconcile;
 mod record;
 mod renewal;
 mod status;
+mod suspicion;
 mod timing;
 mod waiters;
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
 pub use attempts::{Attempts, Next};
@@ -54,7 +55,7 @@ pub use event::{
     Action, Answer, Change, Event, Exchange, Outcome, Reason, Rejection, Step, StepId,
 };
 pub use lease::{Lease, Ticket};
-pub use record::{Record, Refusal};
+pub use record::{Record, Refusal, Throttle};
 pub use status::{State, Status};
 pub use waiters::WaiterId;
 
@@ -82,6 +83,8 @@ pub struct Machine<T> {
     token: Option<Held<T>>,
     /// What waiters will be told once `record` is saved.
     staged: Option<Result<Held<T>, Error>>,
+    /// The configured seed and its hash, in case the stored grant is refused.
+    seed: Option<Box<(T, u64)>>,
     epoch: u64,
     generation: u64,
 
@@ -93,8 +96,8 @@ pub struct Machine<T> {
     waiters: Waiters,
 
     pause: Pause,
-    /// The last token was dropped because a server rejected it.
-    rejected: bool,
+    /// The same brake, on refreshes after uploads that were cut off.
+    upload_pause: Pause,
     /// An exchange of the present credential got no reply.
     reply_lost: bool,
     failures: u32,
@@ -136,6 +139,8 @@ struct Unsaved {
     replaces: Option<u64>,
     /// When failed saves stop holding up waiters; `None` once they have.
     patience: Option<Duration>,
+    /// It replaces even a record that is not ours.
+    is_reset: bool,
 }
 
 /// The time of one event, and the actions that follow from it.
@@ -170,6 +175,7 @@ impl<T: Clone> Machine<T> {
             sync: if config.stored { Sync::Unread } else { Sync::Clean },
             token: None,
             staged: None,
+            seed: None,
             epoch: 0,
             generation: 0,
             standing: Standing::Good,
@@ -178,7 +184,7 @@ impl<T: Clone> Machine<T> {
             steps: 0,
             waiters: Waiters::default(),
             pause: Pause::default(),
-            rejected: false,
+            upload_pause: Pause::default(),
             reply_lost: false,
             failures: 0,
             repeats: 0,
@@ -189,6 +195,8 @@ impl<T: Clone> Machine<T> {
             closed: false,
         };
         if let Some(seed) = config.seed {
+            let hash = config.seed_hash.filter(|_| config.stored);
+            machine.seed = hash.map(|hash| Box::new((seed.credential.clone(), hash)));
             machine.token = Some(machine.hold(seed, now));
         }
         if !machine.stored {
@@ -204,18 +212,23 @@ impl<T: Clone> Machine<T> {
         let cx = &mut turn;
         match event {
             Event::Acquire => self.acquire(cx, waiters::Wish::Token),
+            Event::Send => self.acquire(cx, waiters::Wish::Send),
             Event::Rejected(rejection) => self.on_rejected(cx, rejection),
             Event::Refresh => self.force_refresh(cx),
             Event::SignIn(issued) => self.sign_in(cx, issued),
-            Event::SignOut => self.sign_out(cx),
+            Event::SignOut => self.sign_out(cx, false),
+            Event::Reset => self.sign_out(cx, true),
             Event::Close => self.close(cx),
             Event::Invalidate(ticket) => self.invalidate(now, ticket),
             Event::Accepted { ticket, resent } => self.on_accepted(ticket, resent),
+            Event::Uploaded(ticket) => self.on_uploaded(ticket),
+            Event::Exiting => self.drop_idle_demand(cx),
             Event::Cancel(waiter) => self.waiters.remove(waiter),
             Event::StoreChanged => self.look(cx),
             Event::Done(step, outcome) => self.on_done(cx, step, outcome),
             Event::Abandoned(step) => self.on_abandoned(cx, step),
             Event::Tick => {
+                self.excuse_freeze(cx);
                 self.expire_waiters(cx);
                 self.expire_step(cx);
             }
@@ -226,8 +239,8 @@ impl<T: Clone> Machine<T> {
     /// When to send [`Event::Tick`], on the monotonic clock. `None` exactly when no renewal is
     /// under way: an idle machine needs no timer.
     pub fn deadline(&self) -> Option<Duration> {
-        let step = self.renewal.as_ref()?.deadline;
-        Some(self.waiters.deadline().map_or(step, |waiter| waiter.min(step)))
+        let Renewal { deadline: step, thawed, .. } = *self.renewal.as_ref()?;
+        Some(self.waiters.deadline().map_or(step, |waiter| waiter.max(thawed).min(step)))
     }
 }
 

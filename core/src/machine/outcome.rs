@@ -21,19 +21,18 @@ impl<T: Clone> Machine<T> {
         let stated = issued.refresh_in.filter(|&span| lifetime.is_none_or(|life| span < life));
         let point = |life| self.dice.refresh_point(&self.policy, life, self.generation);
         let gap = doubled(self.policy.min_refresh_gap, self.repeats, self.policy.max_backoff);
-        let token = Held {
-            credential: issued.credential,
-            expires: lifetime.map(|life| at.after(life)),
-            refresh_at: stated.or(lifetime.map(point)).map(|span| at.after(span.max(gap))),
-            trial: None,
-        };
+        let token = Held::new(
+            issued.credential,
+            lifetime.map(|life| at.after(life)),
+            stated.or(lifetime.map(point)).map(|span| at.after(span.max(gap))),
+        );
         self.record = Record {
+            revision: self.record.revision,
             credential: Some(token.credential.clone()),
             issued_at: at.wall(),
             expires_at: token.expires.map(Moment::wall),
             refresh_at: token.refresh_at.map(Moment::wall),
-            refusal: None,
-            ..self.record
+            ..self.record.successor(self.record.sign_in)
         };
         token
     }
@@ -41,6 +40,11 @@ impl<T: Clone> Machine<T> {
     /// Takes in the result of an exchange that began at `sent`. Waiters get it once it is
     /// saved (G2).
     pub(super) fn stage(&mut self, cx: &mut Turn<T>, mut issued: Issued<T>, sent: Moment) {
+        let is_new_seed = self.due_seed().is_some();
+        self.spend_seed();
+        if is_new_seed {
+            self.sign_in_by_seed(cx);
+        }
         self.skew.correct(&mut issued, cx.now.wall());
         // The lifetime began at some point during the exchange. Assume the earliest, unless a
         // slow server could then never deliver a live token.
@@ -64,10 +68,36 @@ impl<T: Clone> Machine<T> {
             Sync::Unsaved(_) => {}
             Sync::Unread | Sync::Clean => {
                 let patience = Some(cx.after(self.policy.save_patience));
-                self.sync =
-                    Sync::Unsaved(Unsaved { replaces: Some(self.record.sign_in), patience });
+                let replaces = Some(self.record.sign_in);
+                self.sync = Sync::Unsaved(Unsaved { replaces, patience, is_reset: false });
             }
         }
+    }
+
+    /// The seed to present in place of a grant that was refused.
+    pub(super) fn due_seed(&self) -> Option<&T> {
+        let (seed, hash) = self.seed.as_deref()?;
+        let is_refused = self.record.refusal.is_some() && self.record.credential.is_some();
+        (is_refused && !self.record.used_seeds.contains(hash)).then_some(seed)
+    }
+
+    /// The server has answered an exchange. If that presented the seed, it is not tried again.
+    pub(super) fn spend_seed(&mut self) {
+        let was_presented = self.due_seed().is_some() || self.record.is_initial();
+        if let Some(seed) = self.seed.take_if(|_| was_presented) {
+            self.record.remember_seed(seed.1);
+        }
+    }
+
+    /// A new seed may be another user's, so it is a new sign-in (G8).
+    fn sign_in_by_seed(&mut self, cx: &mut Turn<T>) {
+        let replaced = self.unsaved().map_or(Some(self.record.sign_in), |it| it.replaces);
+        self.begin_sign_in(cx, false);
+        if let Sync::Unsaved(unsaved) = &mut self.sync {
+            unsaved.replaces = replaced;
+        }
+        cx.notify(Change::SignedIn);
+        self.wake(cx, |wish| wish == Wish::Resend, Answer::Done);
     }
 
     /// The store now holds the record.
@@ -114,11 +144,12 @@ impl<T: Clone> Machine<T> {
     }
 
     pub(super) fn publish(&mut self, now: Moment, mut token: Held<T>) {
-        token.trial = self.rejected.then(|| now.after(self.policy.min_pause));
+        let was_rejected = self.token.as_ref().is_some_and(|old| old.suspicion.is_some());
+        token.trial = was_rejected.then(|| now.after(self.policy.min_pause));
         self.token = Some(token);
         self.generation += 1;
         self.standing = Standing::Good;
-        self.rejected = false;
+        self.pause.token_replaced();
         self.failures = 0;
     }
 
@@ -162,7 +193,11 @@ impl<T: Clone> Machine<T> {
     /// The server has refused the grant, and the store has nothing newer.
     pub(super) fn refuse(&mut self, cx: &mut Turn<T>, error: Error) {
         self.record.refusal = Some(Refusal::new(cx.now.wall(), error.message().to_string()));
-        self.need_reauth(cx, error);
+        if self.due_seed().is_some() {
+            self.reply_lost = false;
+        } else {
+            self.need_reauth(cx, error);
+        }
     }
 
     pub(super) fn need_reauth(&mut self, cx: &mut Turn<T>, error: Error) {
@@ -174,8 +209,9 @@ impl<T: Clone> Machine<T> {
     }
 
     /// Ends the wait for a new token. Whoever can use the old one gets it (G6).
-    fn turn_away(&mut self, cx: &mut Turn<T>, error: Error) {
+    pub(super) fn turn_away(&mut self, cx: &mut Turn<T>, error: Error) {
         self.wanted = None;
+        self.wake_with_suspect(cx, Duration::MAX);
         if self.good_token(cx.now).is_some() {
             self.wake_with_token(cx, Wish::takes_any_token, false);
         }
@@ -194,7 +230,11 @@ impl<T: Clone> Machine<T> {
         let demand = self.wanted.is_some() || self.waiters.any(Wish::takes_any_token);
         let forced = self.wanted == Some(Reason::Forced) || self.waiters.any(|w| w == Wish::Forced);
 
-        if blocked || (has_token && !(due && self.first_use)) {
+        let holds_back = due && (self.first_use || self.policy.wait_for_early_refresh);
+        if blocked {
+            self.wake_with_suspect(cx, Duration::MAX);
+        }
+        if blocked || (has_token && !holds_back) {
             self.wake_with_token(cx, Wish::takes_any_token, false);
         }
         self.wanted = match () {

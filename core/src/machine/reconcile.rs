@@ -3,21 +3,28 @@
 //! | The store holds            | Winner                                                     |
 //! |----------------------------|------------------------------------------------------------|
 //! | nothing                    | memory                                                     |
-//! | anything, on a first load  | the store, so that a seed never puts a spent token back    |
+//! | a record, on a first load  | the store, so that a seed never puts a spent token back    |
 //! | another sign-in            | the store, unless a sign-in or sign-out here replaces it   |
 //! | ours, at a later revision  | the store                                                  |
 //! | ours, at the same revision | they agree; the store may add a refusal                    |
 //! | ours, at an earlier one    | memory: a save has failed, or the store has lost a write   |
 
+use alloc::vec::Vec;
 use core::cmp::Ordering;
 use core::time::Duration;
 
 use super::waiters::Wish;
 use super::{Answer, Change, Held, Machine, Reason, Record, Refusal, Standing, Sync, Turn};
-use crate::{Error, ErrorKind, Moment};
+use crate::{Error, ErrorKind, Moment, RecordFault};
 
 impl<T: Clone> Machine<T> {
-    pub(super) fn reconcile(&mut self, cx: &mut Turn<T>, stored: Option<Record<T>>) {
+    pub(super) fn reconcile(&mut self, cx: &mut Turn<T>, mut stored: Option<Record<T>>) {
+        if let Some(stored) = &mut stored {
+            // A seed that was spent stays spent, whichever record wins.
+            let ours: Vec<u64> = core::mem::take(&mut self.record.used_seeds);
+            ours.into_iter().for_each(|hash| stored.remember_seed(hash));
+            self.record.used_seeds.clone_from(&stored.used_seeds);
+        }
         if let Sync::Unsaved(unsaved) = &mut self.sync {
             // An empty store counts as sign-in 0, so that no seed can outrank a real sign-in.
             unsaved.replaces.get_or_insert(stored.as_ref().map_or(0, |stored| stored.sign_in));
@@ -29,13 +36,34 @@ impl<T: Clone> Machine<T> {
                 match stored.revision.cmp(&self.record.revision) {
                     Ordering::Greater => self.catch_up(cx, stored),
                     Ordering::Equal if self.is_rival(&stored) => self.catch_up(cx, stored),
-                    Ordering::Equal => self.agree(cx, stored.refusal),
+                    Ordering::Equal => self.agree(cx, stored),
                     Ordering::Less => {}
                 }
             }
             Some(stored) if self.supersedes(stored.sign_in) => {}
             Some(stored) => self.join_sign_in(cx, stored),
         }
+        self.heed_throttle(cx);
+    }
+
+    /// Whether what is unsaved may be written over something that could not be loaded.
+    pub(super) fn may_replace(&self, fault: RecordFault) -> bool {
+        self.unsaved().is_some_and(|unsaved| {
+            let is_new_sign_in = unsaved.replaces != Some(self.record.sign_in);
+            unsaved.is_reset
+                || fault.is_damage()
+                || (fault == RecordFault::OtherSettings && is_new_sign_in)
+        })
+    }
+
+    /// The store's sign-in was made with other settings. We cannot use it, and it has ended ours.
+    pub(super) fn leave_sign_in(&mut self, cx: &mut Turn<T>, error: Error) {
+        if self.record.credential.is_some() {
+            self.begin_epoch();
+        }
+        self.record = self.record.successor(0);
+        self.saved(cx);
+        self.need_reauth(cx, error.with_kind(ErrorKind::NeedsReauth));
     }
 
     /// Whether the record in memory is known to have come after this sign-in.
@@ -55,16 +83,23 @@ impl<T: Clone> Machine<T> {
     fn start_from(&mut self, cx: &mut Turn<T>, stored: Option<Record<T>>) {
         self.sync = Sync::Clean;
         self.standing = Standing::Good;
-        if let Some(stored) = stored {
-            self.token = None;
-            self.adopt(cx.now, stored);
+        match stored {
+            // Only a throttle has been saved so far, so our own seed is as good as any.
+            Some(stored) if stored.is_initial() && self.record.credential.is_some() => {
+                self.record.throttle = stored.throttle;
+            }
+            Some(stored) => {
+                self.token = None;
+                self.adopt(cx.now, stored);
+            }
+            None => {}
         }
         self.require_sign_in();
         // Servers have refused good grants during outages, so a restart may try one again.
         let trusted = |refusal: &Refusal| {
             cx.now.wall().saturating_sub(refusal.at) < self.policy.misconfigured_backoff
         };
-        if self.record.refusal.as_ref().is_some_and(trusted) {
+        if self.record.refusal.as_ref().is_some_and(trusted) || self.due_seed().is_some() {
             self.heed_refusal(cx);
         }
     }
@@ -97,7 +132,9 @@ impl<T: Clone> Machine<T> {
         self.heed_refusal(cx);
     }
 
-    fn agree(&mut self, cx: &mut Turn<T>, refusal: Option<Refusal>) {
+    fn agree(&mut self, cx: &mut Turn<T>, stored: Record<T>) {
+        let Record { refusal, throttle, .. } = stored;
+        self.record.throttle = throttle.or(self.record.throttle);
         // If anything was unsaved, the save landed though its acknowledgement did not.
         self.saved(cx);
         // Stores round times, so only the mark's presence and age in seconds are compared.
@@ -113,11 +150,8 @@ impl<T: Clone> Machine<T> {
         // The writer's clock may be ahead of ours, but no token outlives its whole lifetime.
         let elapsed_until = now.wall().max(stored.issued_at);
         let local = |at: Duration| now.after(at.saturating_sub(elapsed_until));
-        let token = stored.credential.clone().map(|credential| Held {
-            credential,
-            expires: stored.expires_at.map(local),
-            refresh_at: stored.refresh_at.map(local),
-            trial: None,
+        let token = stored.credential.clone().map(|credential| {
+            Held::new(credential, stored.expires_at.map(local), stored.refresh_at.map(local))
         });
         self.record = stored;
         match token {
@@ -125,7 +159,7 @@ impl<T: Clone> Machine<T> {
                 self.publish(now, token);
                 return true;
             }
-            expired if self.token.is_none() && !self.rejected => self.token = expired,
+            expired if self.token.is_none() => self.token = expired,
             _ => {}
         }
         false
@@ -134,9 +168,33 @@ impl<T: Clone> Machine<T> {
     /// Takes another machine's word that the grant is dead, unless told to try anyway.
     fn heed_refusal(&mut self, cx: &mut Turn<T>) {
         let Some(refusal) = &self.record.refusal else { return };
-        if self.wanted != Some(Reason::Forced) {
-            let error = Error::new(ErrorKind::NeedsReauth, refusal.message.clone());
+        let error = Error::new(ErrorKind::NeedsReauth, refusal.message.clone());
+        if self.due_seed().is_some() {
+            // The next use tries the seed.
+            self.token.iter_mut().for_each(|token| token.refresh_at = Some(Moment::default()));
+        } else if self.wanted != Some(Reason::Forced) {
             self.need_reauth(cx, error);
         }
+    }
+
+    /// Keeps a wait that the server asked of any machine, even if told to refresh.
+    fn heed_throttle(&mut self, cx: &mut Turn<T>) {
+        let Some(left) = self.record.throttle.and_then(|it| it.left(cx.now.wall())) else { return };
+        let left = left.min(self.policy.max_retry_after);
+        let message = "the token endpoint has asked for a wait (Retry-After)";
+        let error = Error::new(ErrorKind::Transient, message).with_retry_after(left);
+        match self.standing {
+            Standing::NeedsReauth(_) => {
+                self.wanted = None;
+                return self.wake(cx, |wish| wish == Wish::Forced, Answer::Failed(error));
+            }
+            // We were the one who was asked, and have the server's own words.
+            Standing::Failed { by_server: true, until, .. } if !cx.now.has_reached(until) => {}
+            _ => {
+                let until = cx.now.after(left);
+                self.standing = Standing::Failed { error: error.clone(), until, by_server: true };
+            }
+        }
+        self.turn_away(cx, self.obstacle(cx.now).unwrap_or(error));
     }
 }

@@ -1,4 +1,4 @@
-use alloc::string::String;
+use alloc::{string::String, vec::Vec};
 use core::{fmt, time::Duration};
 
 /// What machines share through a store. Its times count from the Unix epoch.
@@ -19,6 +19,34 @@ pub struct Record<T> {
     pub refresh_at: Option<Duration>,
     /// Set when the server has refused the grant.
     pub refusal: Option<Refusal>,
+    /// Set when the server has asked for a wait before the next exchange.
+    pub throttle: Option<Throttle>,
+    /// The [hashes](super::Config::seed_hash) of the latest seeds that the server has answered.
+    pub used_seeds: Vec<u64>,
+}
+
+/// A wait that the server asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub struct Throttle {
+    /// When it asked.
+    pub at: Duration,
+    /// For how long.
+    pub wait: Duration,
+}
+
+impl Throttle {
+    /// A wait as it was read from a store.
+    pub fn new(at: Duration, wait: Duration) -> Self {
+        Self { at, wait }
+    }
+
+    /// What is left of it. One from far in the future, by a wrong clock, would never end, so it
+    /// does not count.
+    pub(super) fn left(self, wall: Duration) -> Option<Duration> {
+        let left = self.wait.saturating_sub(wall.saturating_sub(self.at));
+        Some(left).filter(|left| !left.is_zero() && self.at.saturating_sub(wall) <= self.wait)
+    }
 }
 
 /// The mark on a grant that the server has refused.
@@ -49,11 +77,31 @@ impl<T> Record<T> {
             expires_at: None,
             refresh_at: None,
             refusal: None,
+            throttle: None,
+            used_seeds: Vec::new(),
         }
     }
 
     pub(super) fn version(&self) -> (u64, u64) {
         (self.sign_in, self.revision)
+    }
+
+    /// Whether no sign-in, sign-out or exchange has gone into it, so that it holds a seed at most.
+    pub(super) fn is_initial(&self) -> bool {
+        self.version() == (0, 0)
+    }
+
+    /// A record with no credential that follows this one.
+    pub(super) fn successor(&self, sign_in: u64) -> Self {
+        Self { used_seeds: self.used_seeds.clone(), ..Self::new(sign_in, 0) }
+    }
+
+    pub(super) fn remember_seed(&mut self, hash: u64) {
+        const REMEMBERED: usize = 16;
+        if !self.used_seeds.contains(&hash) {
+            self.used_seeds.push(hash);
+            self.used_seeds.drain(..self.used_seeds.len().saturating_sub(REMEMBERED));
+        }
     }
 }
 

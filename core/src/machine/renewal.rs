@@ -19,13 +19,29 @@ use core::time::Duration;
 
 use super::timing::doubled;
 use super::waiters::Wish;
-use super::{Action, Answer, Exchange, Machine, Outcome, Record, Step, StepId, Sync, Turn};
-use crate::{Error, ErrorKind, Issued, Moment};
+use super::{
+    Action, Answer, Exchange, Machine, Outcome, Record, Step, StepId, Sync, Throttle, Turn,
+};
+use crate::error::Cause;
+use crate::{Error, ErrorKind, Issued, Moment, RecordFault};
+
+/// A tick that is later than this means that the process was not running.
+const LATE: Duration = Duration::from_millis(250);
+/// How much longer callers wait after a freeze, so that what has arrived can be read and saved.
+const THAW: Duration = Duration::from_secs(5);
+/// A host that is always late must still give up in the end.
+const MAX_FREEZES: u8 = 3;
+/// How long an exit waits for a step that is about to lead to an exchange.
+const IMMINENT: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Renewal {
     stage: Stage,
     pub deadline: Duration,
+    /// After a freeze, no waiter times out before this.
+    pub thawed: Duration,
+    /// Freezes during this step.
+    freezes: u8,
     /// Quick retries of the exchange so far.
     retries: u32,
     /// Failed attempts to save so far.
@@ -46,6 +62,11 @@ enum Stage {
     },
     Saving {
         version: (u64, u64),
+    },
+    /// Saving a wait that the server asked for. Callers get `error` afterwards, since a
+    /// command-line tool exits as soon as it has that.
+    Throttling {
+        error: Error,
     },
     /// Unlocking, in order to rest and try a save again.
     Yielding,
@@ -88,13 +109,50 @@ impl<T: Clone> Machine<T> {
                 }
                 self.proceed(cx);
             }
-            (Stage::Looking | Stage::Loading { .. }, Outcome::Loaded(Err(error)))
-            | (Stage::Locking, Outcome::Locked(Err(error)))
+            (Stage::Throttling { error }, Outcome::Saved(_)) => self.on_throttled(cx, error),
+            (Stage::Looking | Stage::Loading { .. }, Outcome::Loaded(Err(error))) => {
+                self.on_not_loaded(cx, error);
+            }
+            (Stage::Locking, Outcome::Locked(Err(error)))
             | (Stage::Saving { .. }, Outcome::Saved(Err(error))) => self.on_store_failed(cx, error),
             (Stage::Yielding, Outcome::Unlocked) => self.rest(cx, Rest::Save),
             (Stage::Unlocking, Outcome::Unlocked) => self.begin(cx),
             _ => {}
         }
+    }
+
+    /// The process was stopped, or its machine slept. The reply may be waiting in a socket, so
+    /// the step gets its time again. With no credential and no store there is nothing to lose.
+    pub(super) fn excuse_freeze(&mut self, cx: &Turn<T>) {
+        let (Some(due), Some(stage)) = (self.deadline(), self.current_stage()) else { return };
+        let is_late = cx.now.monotonic() > due.saturating_add(LATE);
+        let has_stake = self.stored || self.record.credential.is_some();
+        let again = (!matches!(stage, Stage::Resting(_))).then(|| self.time_allowed(stage));
+        let is_excused = |it: &&mut Renewal| is_late && has_stake && it.freezes < MAX_FREEZES;
+        if let Some(renewal) = self.renewal.as_mut().filter(is_excused) {
+            renewal.freezes += 1;
+            renewal.thawed = cx.after(THAW.min(self.policy.wait_timeout));
+            renewal.deadline = again.map_or(renewal.deadline, |span| cx.after(span));
+        }
+    }
+
+    /// Whether a program that exited at `now` might lose a rotated token, or a sign-in or
+    /// sign-out, and should wait a little. Send [`Event::Exiting`](super::Event::Exiting) first.
+    ///
+    /// It does not stay true for a lock that someone else holds, for a store that keeps failing,
+    /// or past [`Policy::wait_timeout`](crate::Policy) for a server that does not answer.
+    pub fn holds_exit(&self, now: Moment) -> bool {
+        let Some(Renewal { stage, deadline, .. }) = &self.renewal else { return false };
+        let patience = match stage {
+            Stage::Exchanging { .. } | Stage::Saving { .. } => self.policy.wait_timeout,
+            _ if self.is_save_overdue() => return false,
+            Stage::Looking | Stage::Locking if self.unsaved().is_none() && !self.reply_lost => {
+                IMMINENT
+            }
+            _ => self.policy.wait_timeout,
+        };
+        let began = deadline.saturating_sub(self.time_allowed(stage));
+        now.monotonic() < began.saturating_add(patience)
     }
 
     pub(super) fn expire_step(&mut self, cx: &mut Turn<T>) {
@@ -111,6 +169,7 @@ impl<T: Clone> Machine<T> {
             Stage::Resting(_) => self.lock(cx),
             Stage::Yielding => self.rest(cx, Rest::Save),
             Stage::Unlocking => self.begin(cx),
+            Stage::Throttling { error } => self.on_throttled(cx, error),
             Stage::Exchanging { .. } if self.closed => {
                 self.fail(cx, error);
                 self.proceed(cx);
@@ -160,7 +219,7 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    /// On close: an exchange that nobody waits for and that has not begun need not happen.
+    /// Before an exit: an exchange that nobody waits for and that has not begun need not happen.
     pub(super) fn drop_idle_demand(&mut self, cx: &mut Turn<T>) {
         let not_begun = matches!(self.current_stage(), Some(Stage::Looking | Stage::Locking));
         let needed =
@@ -219,7 +278,8 @@ impl<T: Clone> Machine<T> {
         let may_exchange = self.unsaved().is_none() || self.is_save_overdue();
         match self.wanted.filter(|_| self.wants_exchange() && may_exchange) {
             Some(reason) => {
-                let exchange = Exchange { previous: self.record.credential.clone(), reason };
+                let previous = self.due_seed().or(self.record.credential.as_ref()).cloned();
+                let exchange = Exchange { previous, reason };
                 self.enter(cx, Stage::Exchanging { sent: cx.now }, Some(Step::Exchange(exchange)));
             }
             None if self.unsaved().is_some() => self.save(cx),
@@ -233,15 +293,32 @@ impl<T: Clone> Machine<T> {
         self.reconcile(cx, stored);
         match refusal.filter(|_| self.record.version() == refused) {
             Some(error) => {
-                self.refuse(cx, error);
                 // The mark spares siblings the same call. A seed is never saved with one, so
                 // that correcting the configuration is enough.
-                if store_has_it { self.save(cx) } else { self.decide(cx) }
+                let is_news = !self.record.is_initial() && !error.is(Cause::NothingToPresent);
+                self.refuse(cx, error);
+                let is_final = self.due_seed().is_none();
+                if store_has_it && is_news && is_final { self.save(cx) } else { self.decide(cx) }
             }
             None => {
                 self.review_demand(cx);
                 self.decide(cx);
             }
+        }
+    }
+
+    fn on_not_loaded(&mut self, cx: &mut Turn<T>, error: Error) {
+        let Some(fault) = error.record_fault() else { return self.on_store_failed(cx, error) };
+        let is_looking = self.is_looking();
+        match fault {
+            // Without the lock, what looks like damage may be a write that is half done.
+            _ if is_looking && (fault.is_damage() || self.unsaved().is_some()) => self.lock(cx),
+            _ if self.may_replace(fault) => self.decide(cx),
+            RecordFault::OtherSettings if !self.self_service => {
+                self.leave_sign_in(cx, error);
+                if is_looking { self.begin(cx) } else { self.proceed(cx) }
+            }
+            _ => self.on_store_failed(cx, error),
         }
     }
 
@@ -257,23 +334,45 @@ impl<T: Clone> Machine<T> {
         let error = self.after_lost_reply(error);
         self.reply_lost |= error.reply_lost();
         let retries = self.renewal.as_ref().map_or(0, |renewal| renewal.retries);
+        let asked = error.retry_after().unwrap_or_default().min(self.policy.max_retry_after);
         let worth_retrying = retries < self.policy.quick_retries
-            && error.retry_after().is_none_or(|wait| wait.is_zero())
+            && asked.is_zero()
             && (error.reply_lost() || self.waiters.any(Wish::is_for_token));
+        let retries_now = worth_retrying && error.kind() == ErrorKind::Transient;
+        if let Some(renewal) = self.renewal.as_mut().filter(|_| !retries_now) {
+            renewal.retries = 0;
+        }
         match error.kind() {
-            ErrorKind::NeedsReauth if self.stored => return self.load(cx, Some(error)),
+            ErrorKind::NeedsReauth if self.stored => {
+                self.spend_seed();
+                return self.load(cx, Some(error));
+            }
             ErrorKind::NeedsReauth => self.refuse(cx, error),
-            ErrorKind::Transient if worth_retrying => return self.rest(cx, Rest::Exchange),
+            _ if retries_now => return self.rest(cx, Rest::Exchange),
+            ErrorKind::Transient if self.stored && !asked.is_zero() => {
+                self.record.throttle = Some(Throttle::new(cx.now.wall(), asked));
+                if self.unsaved().is_none() {
+                    let save = Step::Save(self.record.clone());
+                    return self.enter(cx, Stage::Throttling { error }, Some(save));
+                }
+                self.fail(cx, error);
+            }
             _ => self.fail(cx, error),
         }
-        if let Some(renewal) = &mut self.renewal {
-            renewal.retries = 0;
+        self.proceed(cx);
+    }
+
+    fn on_throttled(&mut self, cx: &mut Turn<T>, error: Error) {
+        // A sign-in or sign-out in the meantime has cleared the wait.
+        if self.unsaved().is_none() {
+            self.fail(cx, error);
         }
         self.proceed(cx);
     }
 
     fn on_store_failed(&mut self, cx: &mut Turn<T>, error: Error) {
         let error = error.with_kind(ErrorKind::Store);
+        let is_anothers = error.record_fault().is_some();
         let was_saving = matches!(self.current_stage(), Some(Stage::Saving { .. }));
         if self.unsaved().is_some() {
             self.not_saved(cx, &error);
@@ -284,10 +383,10 @@ impl<T: Clone> Machine<T> {
                 }
                 self.fail(cx, error);
             }
-            // A record that we cannot read may be another program's. Unless we have spent a
-            // token, there is no call to keep that program locked out.
+            // A record that we cannot read may be another program's. Unless it may also hold a
+            // token that we have spent, there is no call to keep that program locked out.
             let was_loading = matches!(self.current_stage(), Some(Stage::Loading { .. }));
-            if was_loading && self.record.revision == 0 {
+            if was_loading && (is_anothers || self.record.revision == 0) {
                 return self.enter(cx, Stage::Yielding, Some(Step::Unlock));
             }
             return self.rest(cx, Rest::Save);
@@ -326,7 +425,8 @@ impl<T: Clone> Machine<T> {
     fn enter(&mut self, cx: &mut Turn<T>, stage: Stage, step: Option<Step<T>>) {
         let deadline = cx.after(self.time_allowed(&stage));
         let (retries, failed_saves) = self.retry_counts();
-        self.renewal = Some(Renewal { stage, deadline, retries, failed_saves });
+        let thawed = self.renewal.as_ref().map_or(Duration::ZERO, |renewal| renewal.thawed);
+        self.renewal = Some(Renewal { stage, deadline, thawed, freezes: 0, retries, failed_saves });
         if let Some(step) = step {
             if let Step::Load = step {
                 self.look_wanted = false;

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::{Held, Lease, Machine, Standing, Sync};
+use super::{Held, Lease, Machine, Standing, Sync, Ticket};
 use crate::{Error, Moment};
 
 /// Where the lifecycle stands.
@@ -64,10 +64,10 @@ impl<T: Clone> Machine<T> {
         if self.closed || self.first_use || save_is_stalled {
             return None;
         }
-        let token = self.token.as_ref()?;
+        let token = self.token.as_ref().filter(|token| token.suspicion.is_none())?;
         let expiry = token.expires.unwrap_or(Moment::NEVER);
         let until = self.next_refresh(token).map_or(expiry, |point| point.earlier(expiry));
-        Some((token.lend(self.epoch, self.generation, false), until))
+        Some((self.lend(token, false), until))
     }
 
     /// The newest credential, whether or not it is usable.
@@ -89,6 +89,18 @@ impl<T: Clone> Machine<T> {
     /// The token that may be handed out. A seed may not until the store is known to be empty.
     pub(super) fn good_token(&self, now: Moment) -> Option<&Held<T>> {
         self.token.as_ref().filter(|token| self.sync != Sync::Unread && token.is_good(now))
+    }
+
+    pub(super) fn lend(&self, token: &Held<T>, waited: bool) -> Lease<T> {
+        let suspect = token.suspicion.is_some();
+        token.lend(Ticket {
+            epoch: self.epoch,
+            generation: self.generation,
+            waited,
+            on_trial: suspect || token.trial.is_some() || self.pause.is_watching(),
+            suspect,
+            after_cut_off: self.upload_pause.has_begun(),
+        })
     }
 
     /// What keeps an exchange from starting.

@@ -10,6 +10,8 @@ pub struct WaiterId(u64);
 pub(super) enum Wish {
     /// Any good token.
     Token,
+    /// Any good token, or a rejected one if no other can be had.
+    Send,
     /// A good token of the sign-in that the request was first sent as.
     Resend,
     /// The result of an exchange.
@@ -23,7 +25,7 @@ pub(super) enum Wish {
 impl Wish {
     /// Whether a token that is already there would do.
     pub(super) fn takes_any_token(self) -> bool {
-        matches!(self, Self::Token | Self::Resend)
+        matches!(self, Self::Token | Self::Send | Self::Resend)
     }
 
     pub(super) fn is_for_token(self) -> bool {

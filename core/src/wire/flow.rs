@@ -13,7 +13,10 @@ use super::request::{Detour, Header};
 use super::tokens::secret_header;
 use super::{Attempt, Head, Protocol, Reply, Tokens, Verdict, misconfigured, misuse};
 use crate::machine::{Answer, Attempts, Event, Next, Ticket};
-use crate::{Error, Moment};
+use crate::{Error, Moment, Policy};
+
+/// A smaller body fits in the socket's buffer, so a server's early reply does not cut it off.
+const UPLOAD_BYTES: u64 = 16 << 10;
 
 /// Decides, hop by hop, where one request goes, what it carries, and what its reply leads to.
 ///
@@ -28,6 +31,10 @@ pub struct Flow<'a> {
     /// This hop and all later ones must carry no token.
     public: bool,
     carried_token: bool,
+    /// The last reply was a server's failure, which says nothing of the token.
+    is_inconclusive: bool,
+    /// The client's own limit on redirects.
+    redirect_limit: Option<u32>,
     /// The last attempt went to an origin that may have the credential.
     at_named_origin: bool,
     /// Where the last attempt went, unless that was plainly the URL as written.
@@ -36,6 +43,7 @@ pub struct Flow<'a> {
 }
 
 struct Redirected {
+    from: Url,
     to: Url,
     hops: u32,
     as_get: bool,
@@ -81,13 +89,21 @@ impl<'a> Flow<'a> {
             plainly_named: false,
             public: false,
             carried_token: false,
+            is_inconclusive: false,
+            redirect_limit: None,
             at_named_origin: false,
             sent_to: None,
             redirected: None,
         }
     }
 
-    /// Whether to get a token for the next hop. Call it before each new hop.
+    /// Applies the HTTP client's own limit on redirects, at which the redirect itself is
+    /// delivered. It replaces [`Policy::max_redirects`], unless that was changed too.
+    pub fn limit_redirects(&mut self, limit: Option<u32>) {
+        self.redirect_limit = limit;
+    }
+
+    /// Whether to get a token for the next hop, with [`Event::Send`]. Call it before each new hop.
     ///
     /// # Errors
     ///
@@ -193,6 +209,7 @@ impl<'a> Flow<'a> {
         if self.carried_token && self.protocol.judge(reply) == Verdict::Refresh {
             return Ok(self.attempts.rejected(replayable).map_or(Then::Deliver, Then::Ask));
         }
+        self.is_inconclusive = matches!(reply.status().as_u16(), 408 | 429 | 500..);
         let follows = reply.status().is_redirection() && self.redirect(head, reply, replayable)?;
         Ok(if follows { Then::Follow } else { Then::Deliver })
     }
@@ -200,7 +217,28 @@ impl<'a> Flow<'a> {
     /// After [`Then::Deliver`]: an event for the machine, on the rare occasion that it cares.
     #[inline]
     pub fn delivered<T>(&self) -> Option<Event<T>> {
-        self.attempts.accepted().filter(|_| self.carried_token)
+        self.delivered_with_body(|| Some(0))
+    }
+
+    /// [`delivered`](Self::delivered), for a transport that reports [`cut_off`](Self::cut_off).
+    #[inline]
+    pub fn delivered_with_body<T>(&self, size: impl FnOnce() -> Option<u64>) -> Option<Event<T>> {
+        let event = self.attempts.uploaded()?;
+        let event = if self.is_upload(size()) { event } else { self.attempts.accepted()? };
+        (self.carried_token && !self.is_inconclusive).then_some(event)
+    }
+
+    /// The connection broke before a reply came, under a body of this size, if that is known.
+    /// Give the machine the event and wait for its answer, then give the caller the error.
+    pub fn cut_off<T>(&mut self, head: Head<'_>, size: Option<u64>) -> Option<Event<T>> {
+        // HTTP/2 can deliver a reply and stop a body apart, so gRPC loses none this way.
+        let is_suspect = self.carried_token && self.is_upload(size) && !head.is_grpc();
+        is_suspect.then(|| self.attempts.cut_off()).flatten()
+    }
+
+    fn is_upload(&self, size: Option<u64>) -> bool {
+        size.is_none_or(|size| size >= UPLOAD_BYTES)
+            && !self.redirected.as_ref().is_some_and(|hop| hop.as_get)
     }
 
     /// After [`Then::Ask`]: what the machine's answer means for the request.
@@ -263,7 +301,8 @@ impl<'a> Flow<'a> {
         let abroad = is_abroad.then(|| self.protocol.provider.token_header.clone());
         let as_get = hop.is_some_and(|hop| hop.as_get);
         // A token goes to the very URL that was checked, not to another parser's reading of it.
-        let detour = Detour { url, as_get, abroad, second_credential: None };
+        let from = hop.map(|hop| hop.from.clone());
+        let detour = Detour { url, from, as_get, abroad, second_credential: None };
         Ok(((allowed || hop.is_some()).then(|| Box::new(detour)), allowed))
     }
 
@@ -304,7 +343,11 @@ impl<'a> Flow<'a> {
         if has_cookies && self.public && reply.headers().contains_key(SET_COOKIE) {
             return Ok(false);
         }
-        let limit = self.protocol.max_redirects;
+        let limit = match (self.redirect_limit, self.protocol.max_redirects) {
+            (Some(own), _) if hops >= own => return Ok(false),
+            (Some(own), ours) if ours == Policy::default().max_redirects => own,
+            (_, ours) => ours,
+        };
         let from = self.sent_to.take().map_or_else(|| head.url(), |url| Ok(*url))?;
         let location = reply.headers().get(LOCATION).map(HeaderValue::as_bytes);
         let to = location.and_then(|location| from.join(str::from_utf8(location).ok()?).ok());
@@ -323,7 +366,8 @@ impl<'a> Flow<'a> {
         let has_left =
             !same_origin(&from, &to) || self.redirected.as_ref().is_some_and(|hop| hop.has_left);
         let (hops, by_stranger) = (hops + 1, !self.at_named_origin);
-        self.redirected = Some(Box::new(Redirected { to, hops, as_get, has_left, by_stranger }));
+        self.redirected =
+            Some(Box::new(Redirected { from, to, hops, as_get, has_left, by_stranger }));
         Ok(true)
     }
 }

@@ -7,6 +7,7 @@
 mod api_reply;
 #[cfg(feature = "jwt")]
 mod assertion;
+mod binding;
 mod cookies;
 mod date;
 mod endpoint;
@@ -32,14 +33,15 @@ mod token_request;
 mod tokens;
 
 pub use api_reply::Verdict;
+pub use binding::Binding;
 pub use endpoint::{Carrier, ClientAuth};
 pub use flow::{Flow, Receipt, Then};
 #[cfg(feature = "jwt")]
 pub use key::PrivateKey;
-pub use origin::BASE_URL;
+pub use origin::{BASE_URL, is_loopback_host};
 pub use protocol::Protocol;
 pub use provider::Provider;
-pub use record_format::{Binding, RecordFormat};
+pub use record_format::RecordFormat;
 pub use reply::Reply;
 pub use request::{Attempt, Head, Public};
 pub use token_request::TokenCall;

@@ -32,13 +32,19 @@ pub(super) fn parse_trusted(what: &str, text: &str, plain_http: bool) -> Result<
     Err(misconfigured(format!("{what} {fault}")))
 }
 
-pub(super) fn is_loopback(url: &Url) -> bool {
-    match url.host() {
+/// Whether a URL's host is this machine. Credentials may go there in the clear, so they must not
+/// go through a proxy that nobody chose for them.
+pub fn is_loopback_host(host: &str) -> bool {
+    match Host::parse(host).ok() {
         Some(Host::Domain(name)) => name == "localhost",
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
         None => false,
     }
+}
+
+pub(super) fn is_loopback(url: &Url) -> bool {
+    url.host_str().is_some_and(is_loopback_host)
 }
 
 pub(super) fn same_origin(a: &Url, b: &Url) -> bool {

@@ -51,6 +51,13 @@ impl<'a> Head<'a> {
         }
     }
 
+    /// Whether it is a gRPC call.
+    pub fn is_grpc(&self) -> bool {
+        self.headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
+    }
+
     pub(super) fn url(&self) -> Result<Url, Error> {
         let text = match self.target {
             Target::Url(url) => return Ok(url.clone()),
@@ -94,6 +101,8 @@ pub(super) type Header = (HeaderName, HeaderValue);
 
 pub(super) struct Detour {
     pub url: Url,
+    /// The URL that redirected to it.
+    pub from: Option<Url>,
     pub as_get: bool,
     /// Set when a redirect has left the first origin; names the header that carries tokens.
     pub abroad: Option<HeaderName>,
@@ -105,6 +114,12 @@ impl Attempt {
     #[inline]
     pub fn url(&self) -> Option<&Url> {
         self.detour.as_ref().map(|detour| &detour.url)
+    }
+
+    /// The URL that redirected here, if one did.
+    #[inline]
+    pub fn redirected_from(&self) -> Option<&Url> {
+        self.detour.as_ref()?.from.as_ref()
     }
 
     /// Whether to send the body. If not, a redirect has made the request a GET.

@@ -15,6 +15,7 @@ use super::scrub::Secrets;
 use super::text::form_encode;
 use super::tokens::secret_header;
 use super::{ClientAuth, Protocol, Tokens, misconfigured, origin};
+use crate::error::Cause;
 use crate::{Error, ErrorKind, Moment};
 
 /// One call to the token endpoint, from its request to its result.
@@ -103,10 +104,14 @@ impl Protocol {
         previous: Option<&Tokens>,
         now: Moment,
     ) -> Result<(), Error> {
-        let reauth = |message| Error::new(ErrorKind::NeedsReauth, message);
+        let reauth = |message, hint| {
+            let error = Error::new(ErrorKind::NeedsReauth, message).with_hint(hint);
+            error.with_cause(Cause::NothingToPresent)
+        };
         let refresh_token = previous.and_then(Tokens::refresh_token).ok_or_else(|| {
             reauth(
-                "the sign-in's refresh token is missing or empty; most providers send one only if the \
+                "this sign-in cannot be renewed, as it came without offline_access",
+                "its refresh token is missing or empty; most providers send one only if the \
                  sign-in asks for the offline_access scope",
             )
         });
@@ -139,7 +144,8 @@ impl Protocol {
             Grant::Cookies { .. } => {
                 let cookies = previous.and_then(|t| t.cookies.header(&draft.url, now.wall(), &[]));
                 let cookies = cookies.ok_or_else(|| {
-                    reauth("no live cookie has a domain and path that cover the refresh URL")
+                    let hint = "no live cookie has a domain and path that cover the refresh URL";
+                    reauth("the session has ended", hint)
                 })?;
                 draft.secret_header(COOKIE, &cookies)?;
             }

@@ -37,6 +37,9 @@ impl Clock {
     }
 
     /// Moves both clocks on, and wakes whatever sleeps until then.
+    ///
+    /// A keeper takes a jump past its deadline for a frozen process, and waits a little longer.
+    /// To see a timeout, advance to the deadline exactly: [`next_wake`](Self::next_wake) has it.
     pub fn advance(&self, span: Duration) {
         let mut state = lock(&self.0);
         state.now = state.now.after(span);
@@ -79,8 +82,8 @@ impl Clock {
         Timed(self.clone(), spawner)
     }
 
-    /// The time until the first sleeper is due.
-    pub(crate) fn next_wake(&self) -> Option<Duration> {
+    /// The time until the first sleeper is due, if anything sleeps.
+    pub fn next_wake(&self) -> Option<Duration> {
         let state = lock(&self.0);
         let (&(deadline, _), _) = state.sleepers.first_key_value()?;
         Some(deadline.saturating_sub(state.now.monotonic()))

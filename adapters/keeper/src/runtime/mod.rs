@@ -78,6 +78,12 @@ pub trait Runtime: Send + Sync + 'static {
     fn may_block(&self) -> bool {
         false
     }
+
+    /// Whether spawned tasks go on after the caller's tokio runtime has shut down. If so, with the
+    /// `tokio` feature, that shutdown waits for an exchange or a save in flight.
+    fn is_detached(&self) -> bool {
+        false
+    }
 }
 
 impl<F: Fn(Task) + Send + Sync + 'static> Runtime for F {

@@ -25,6 +25,10 @@ impl Runtime for Threads {
     fn may_block(&self) -> bool {
         true
     }
+
+    fn is_detached(&self) -> bool {
+        true
+    }
 }
 
 /// Runs blocking `work` on a thread of its own, for a store or a transport that cannot be async.
@@ -57,7 +61,7 @@ pub async fn unblock<R: Send + 'static>(
     result.await.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
-pub(super) fn start(work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+fn start(work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
     match thread::Builder::new().name("tokenkeeper".into()).spawn(work) {
         Ok(_) => Ok(()),
         Err(cause) => {

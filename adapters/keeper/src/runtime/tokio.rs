@@ -1,23 +1,24 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use tokio::runtime::{Builder, Handle, RuntimeFlavor};
+use tokio::runtime::{Builder, Handle};
 
-use super::{Runtime, Task, threads};
+use super::{Runtime, Task};
 
-/// Runs a renewal on the tokio runtime of the caller who starts it, if that is multi-threaded.
+const MAX_WORKERS: usize = 4;
+
+/// Runs renewals on a tokio runtime of its own, which is started once for the whole process.
 ///
-/// A current-thread runtime stops whenever its caller does, and blocking code has none. For those,
-/// one background thread is started for the whole process. It is kept, because connections that a
-/// renewal opens stay in the client's pool and need their runtime.
+/// The caller's runtime will not do: it stops when `main` returns, or when its `block_on` does,
+/// and would cut an exchange short. This one is kept, because connections that a renewal opens
+/// stay in the client's pool and need their runtime. It has up to four threads.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tokio;
 
 impl Runtime for Tokio {
     fn spawn(&self, task: Task) {
-        let runs_by_itself = |it: &Handle| it.runtime_flavor() == RuntimeFlavor::MultiThread;
-        if let Some(handle) = Handle::try_current().ok().filter(runs_by_itself).or_else(background)
-        {
+        // If there is no runtime to be had the task is dropped, which its waiters are told.
+        if let Some(handle) = background() {
             handle.spawn(task);
         }
     }
@@ -37,16 +38,23 @@ impl Runtime for Tokio {
     fn may_block(&self) -> bool {
         Handle::try_current().is_err()
     }
+
+    fn is_detached(&self) -> bool {
+        true
+    }
 }
 
 fn background() -> Option<Handle> {
-    static HANDLE: Mutex<Option<Handle>> = Mutex::new(None);
-    let mut known = HANDLE.lock().unwrap_or_else(PoisonError::into_inner);
+    static RUNTIME: Mutex<Option<tokio::runtime::Runtime>> = Mutex::new(None);
+    let mut known = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
     if known.is_none() {
-        let runtime = Builder::new_current_thread().enable_all().build().ok()?;
-        let handle = runtime.handle().clone();
-        threads::start(move || runtime.block_on(std::future::pending())).ok()?;
-        *known = Some(handle);
+        let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
+        let build = || {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(workers).thread_name("tokenkeeper").enable_all().build().ok()
+        };
+        // Tokio panics if it cannot start a thread.
+        *known = std::panic::catch_unwind(build).ok().flatten();
     }
-    known.clone()
+    known.as_ref().map(|runtime| runtime.handle().clone())
 }

@@ -12,6 +12,7 @@ use crate::{Error, ErrorKind, Issued, Keeper, Policy, Provider, Tokens};
 #[must_use]
 pub struct ClientBuilder<A: Adapter> {
     http: A::Http,
+    token_http: Option<A::Http>,
     assembly: Assembly,
 }
 
@@ -26,6 +27,18 @@ pub trait Adapter: Sized {
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
     fn assemble(http: Self::Http, assembly: Assembly) -> Result<Self, Error>;
+
+    /// Makes the sender for [`ClientBuilder::token_http`].
+    ///
+    /// # Errors
+    ///
+    /// [`Misconfigured`](ErrorKind::Misconfigured); by default, always.
+    fn token_sender(http: Self::Http) -> Result<TokenSender, Error> {
+        drop(http);
+        let message =
+            "this adapter takes no separate client for token calls; remove .token_http(…)";
+        Err(Error::new(ErrorKind::Misconfigured, message))
+    }
 }
 
 /// A [`ClientBuilder`]'s settings, on their way to becoming a [`Session`].
@@ -35,13 +48,17 @@ pub struct Assembly {
     origins: Vec<String>,
     options: Options<Tokens>,
     keeper: Option<Keeper>,
+    has_own_http: bool,
+    sender: Option<TokenSender>,
 }
 
 impl<A: Adapter> ClientBuilder<A> {
     /// For an adapter's own `builder` function to call.
     pub fn new(provider: Provider, http: A::Http) -> Self {
         let (origins, options) = (Vec::new(), Options::default());
-        Self { http, assembly: Assembly { provider, origins, options, keeper: None } }
+        let (keeper, has_own_http, sender) = (None, false, None);
+        let assembly = Assembly { provider, origins, options, keeper, has_own_http, sender };
+        Self { http, token_http: None, assembly }
     }
 
     /// Names an origin, such as `https://api.example.com`, that may receive the token. Requests
@@ -54,7 +71,17 @@ impl<A: Adapter> ClientBuilder<A> {
     /// Uses your own HTTP settings (TLS, proxy, timeouts) for API requests and token calls. The
     /// adapter's `builder` says which type it takes.
     pub fn http(mut self, http: impl Into<A::Http>) -> Self {
-        self.http = http.into();
+        (self.http, self.assembly.has_own_http) = (http.into(), true);
+        self
+    }
+
+    /// Gives token calls an HTTP client of their own, with these settings.
+    ///
+    /// Add it whenever you give reqwest your own [`http`](Self::http) settings and the API shares
+    /// a host with the token endpoint. A token call could otherwise take a pooled connection that
+    /// your runtime drives, and lose its reply when that runtime stops.
+    pub fn token_http(mut self, http: impl Into<A::Http>) -> Self {
+        self.token_http = Some(http.into());
         self
     }
 
@@ -67,6 +94,8 @@ impl<A: Adapter> ClientBuilder<A> {
 
     /// Starts from these tokens, unless the store has a record. This is the safe way to pass a
     /// refresh token from configuration: a restart never puts a spent one back.
+    ///
+    /// If the stored grant has been refused, a seed that is new to the record is tried in its place.
     pub fn seed(mut self, seed: impl Into<Issued<Tokens>>) -> Self {
         self.assembly.options.seed = Some(seed.into());
         self
@@ -98,12 +127,18 @@ impl<A: Adapter> ClientBuilder<A> {
     /// # Errors
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
-    pub fn build(self) -> Result<A, Error> {
+    pub fn build(mut self) -> Result<A, Error> {
+        self.assembly.sender = self.token_http.map(A::token_sender).transpose()?;
         A::assemble(self.http, self.assembly)
     }
 }
 
 impl Assembly {
+    /// Whether the user has called [`ClientBuilder::http`].
+    pub fn has_own_http(&self) -> bool {
+        self.has_own_http
+    }
+
     /// Sets the runtime, unless the user has.
     pub fn default_runtime(mut self, runtime: impl Runtime) -> Self {
         self.options.runtime.get_or_insert_with(|| Arc::new(runtime));
@@ -116,13 +151,14 @@ impl Assembly {
         self
     }
 
-    /// Checks the settings and makes the session.
+    /// Checks the settings and makes the session. [`ClientBuilder::token_http`] replaces `sender`.
     ///
     /// # Errors
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
     pub fn finish(self, sender: TokenSender) -> Result<Session, Error> {
-        let Self { provider, origins, mut options, keeper } = self;
+        let Self { provider, origins, mut options, keeper, sender: own_sender, .. } = self;
+        let sender = own_sender.unwrap_or(sender);
         let protocol = Arc::new(Protocol::new(provider, origins, &options.policy)?);
         protocol.require_origin()?;
         let keeper = match keeper {
@@ -155,6 +191,10 @@ impl Adapter for Session {
 
     fn assemble(sender: TokenSender, assembly: Assembly) -> Result<Self, Error> {
         assembly.finish(sender)
+    }
+
+    fn token_sender(sender: TokenSender) -> Result<TokenSender, Error> {
+        Ok(sender)
     }
 }
 

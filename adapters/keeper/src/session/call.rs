@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use http::{HeaderMap, StatusCode};
 use tokenkeeper_core::wire::{Attempt, Head};
 
@@ -44,5 +46,39 @@ pub trait Call {
     /// when they arrive.
     fn await_trailers(&mut self, receipt: Receipt) {
         let _ = receipt;
+    }
+
+    /// The caller's timeout for the whole request. Waits for a token count towards it, and the
+    /// refresh goes on when it runs out.
+    fn timeout(&self) -> Option<Duration> {
+        None
+    }
+
+    /// What is left of the [`timeout`](Self::timeout) for the next send.
+    fn set_time_left(&mut self, left: Duration) {
+        let _ = left;
+    }
+
+    /// The client's own error for a timeout. `fallback` is the keeper's.
+    fn timed_out(&mut self, fallback: Error) -> impl Future<Output = Self::Error> {
+        async { fallback.into() }
+    }
+
+    /// The client's own limit on redirects, if the user has set one. The redirect that would
+    /// pass it is returned as the reply.
+    fn max_redirects(&self) -> Option<u32> {
+        None
+    }
+
+    /// Whether `error` means that the connection broke after the request began and before a reply
+    /// came. A server that rejects a token may close without reading a large body.
+    fn is_cut_off(&self, error: &Self::Error) -> bool {
+        let _ = error;
+        false
+    }
+
+    /// The length of the body, if that is known.
+    fn body_size(&self) -> Option<u64> {
+        None
     }
 }

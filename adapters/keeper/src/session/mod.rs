@@ -2,6 +2,7 @@
 
 mod builder;
 mod call;
+mod deadline;
 #[cfg(feature = "http-body")]
 pub(crate) mod peeked;
 mod token_sender;
@@ -10,9 +11,10 @@ use std::sync::Arc;
 
 pub use builder::{Adapter, Assembly, ClientBuilder};
 pub use call::Call;
+use deadline::Deadline;
 use http::HeaderMap;
 pub use token_sender::{TokenRequest, TokenSender};
-use tokenkeeper_core::machine::Next;
+use tokenkeeper_core::machine::{Event, Next};
 use tokenkeeper_core::wire::{self, Flow, Protocol, Then};
 
 use crate::{Error, Keeper, Provider, Reply, Token, Tokens, Verdict};
@@ -65,11 +67,16 @@ impl Session {
     pub async fn send<C: Call>(&self, call: &mut C) -> Result<C::Response, C::Error> {
         let mut flow = Flow::new(&self.protocol);
         let shared = &self.keeper.shared;
+        let deadline = Deadline::after(call.timeout());
         let mut resend_with = None;
         loop {
             let token = match resend_with.take() {
                 Some(token) => Some(token),
-                None if flow.needs_token(call.head())? => Some(self.keeper.token().await?),
+                None if flow.needs_token(call.head())? => Some(match shared.fresh() {
+                    Some(token) => token,
+                    // Waits are boxed, to keep the future of every request small.
+                    None => Box::pin(deadline.bound(call, shared.token_to_send())).await??,
+                }),
                 None => None,
             };
             let attempt = {
@@ -81,7 +88,22 @@ impl Session {
             };
             drop(token);
 
-            let mut response = call.send(attempt).await?;
+            if let Some(left) = deadline.left() {
+                call.set_time_left(left);
+            }
+            let mut response = match call.send(attempt).await {
+                Ok(response) => response,
+                Err(error) => {
+                    let event = call
+                        .is_cut_off(&error)
+                        .then(|| flow.cut_off(call.head(), call.body_size()));
+                    if let Some(event) = event.flatten() {
+                        // The next upload, perhaps in the next run, finds a new token.
+                        let _ = Box::pin(deadline.bound(call, shared.ask(event))).await;
+                    }
+                    return Err(error);
+                }
+            };
             let mut start = Vec::new();
             let limit = flow.peek_limit(C::inspect(&response).0);
             if limit > 0 {
@@ -91,21 +113,23 @@ impl Session {
 
             let (status, headers) = C::inspect(&response);
             let reply = Reply::new(status, headers, &start);
-            let answer = match flow.reply(call.head(), &reply, call.is_replayable())? {
+            if status.is_redirection() {
+                flow.limit_redirects(call.max_redirects());
+            }
+            let event: Event<_> = match flow.reply(call.head(), &reply, call.is_replayable())? {
                 Then::Follow => continue,
-                // Boxed, to keep the future of every request small.
-                Then::Ask(event) => Box::pin(shared.ask(event)),
+                Then::Ask(event) => event,
                 Then::Deliver => {
                     if let Some(receipt) = C::READS_TRAILERS.then(|| flow.receipt(&reply)).flatten()
                     {
                         call.await_trailers(Receipt { session: self.clone(), receipt });
-                    } else if let Some(event) = flow.delivered() {
+                    } else if let Some(event) = flow.delivered_with_body(|| call.body_size()) {
                         shared.dispatch(event);
                     }
                     return Ok(response);
                 }
             };
-            let answer = answer.await;
+            let answer = Box::pin(deadline.bound(call, shared.ask(event))).await?;
             match flow.answered(answer) {
                 Next::Resend(lease) => resend_with = Some(Token::new(lease)),
                 Next::Deliver => return Ok(response),

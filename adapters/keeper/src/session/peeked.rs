@@ -52,6 +52,13 @@ impl<B: Body<Data = Bytes>> Peeked<B> {
     }
 }
 
+/// An empty body.
+impl<B: Body> Default for Peeked<B> {
+    fn default() -> Self {
+        Self { seen: VecDeque::new(), rest: None }
+    }
+}
+
 // The inner body is boxed, and nothing else is ever pinned.
 impl<B: Body> Unpin for Peeked<B> {}
 

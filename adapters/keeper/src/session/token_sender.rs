@@ -16,7 +16,10 @@ pub struct TokenRequest {
     pub request: Request<Vec<u8>>,
     /// Stop reading the reply's body at this many bytes, and return what you have.
     pub read_limit: usize,
-    /// The future is dropped after this long. A sender that blocks must give up by itself.
+    /// The future is dropped after this long, or later if the process was frozen meanwhile.
+    ///
+    /// So an async sender should set no timeout of its own, which would drop a reply that came
+    /// during a freeze. One that blocks must give up by itself, and the later the safer.
     pub timeout: Duration,
     /// Whether a browser should send and keep its cookies.
     pub browser_cookies: bool,

@@ -1,8 +1,12 @@
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+mod owner;
+
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::{thread, time::Duration};
+
+use owner::{Owner, private};
 
 use super::{DEFAULT_KEY, Store};
 use crate::runtime::unblock;
@@ -15,8 +19,10 @@ const MAX_LINKS: usize = 40;
 /// Keeps the record in a file that only its owner can read. Every process that names the same
 /// file shares one sign-in and one refresh.
 ///
-/// Beside it go `<name>.lock`, `<name>.tmp` during a save, and a folder `<name>.accounts` for
-/// [`Accounts`](crate::Accounts). Missing folders are created and symbolic links are followed.
+/// Beside it go `<name>.lock`, `<name>.tmp` during a save, `<name>.damaged` once a sign-in has
+/// replaced a damaged record, and a folder `<name>.accounts` for [`Accounts`](crate::Accounts).
+/// Missing folders are created and symbolic links are followed. Whatever is created belongs to
+/// the owner of the record, or else of its folder, even if root runs the program.
 /// All I/O happens on threads of its own.
 ///
 /// Tested on Linux. The Windows and macOS paths are written but untested; on Windows the file
@@ -36,6 +42,8 @@ pub struct FileLock(Arc<Held>);
 struct Held {
     file: File,
     record: PathBuf,
+    /// The path that the store was given, whose owner counts for a first account.
+    main: PathBuf,
     saving: Mutex<()>,
 }
 
@@ -64,7 +72,7 @@ impl Store for FileStore {
 
     async fn lock(&self, key: &str) -> Result<FileLock, Error> {
         let (store, key) = (self.clone(), key.to_owned());
-        wait_for_lock(move || store.resolve(&key)).await
+        wait_for_lock(self.path.clone(), move || store.resolve(&key)).await
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
@@ -85,7 +93,22 @@ impl Store for FileStore {
             if read(&held.record, previous.as_ref().map_or(0, Vec::len))? != previous {
                 return Err(io::Error::other("something that takes no lock has changed it"));
             }
-            replace(&held.record, &bytes)
+            replace(&held.record, &bytes, Owner::of(&held.record, &held.main))
+        })
+        .await
+    }
+
+    async fn keep_damaged(&self, lock: &mut FileLock, bytes: Option<&[u8]>) -> Result<(), Error> {
+        let (held, bytes) = (Arc::clone(&lock.0), bytes.map(Vec::from));
+        run("cannot change the copy of the damaged record beside it", move || {
+            let _saving = held.saving.lock().unwrap_or_else(PoisonError::into_inner);
+            let copy = beside(&held.record, ".damaged");
+            match fs::remove_file(&copy) {
+                Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
+                _ => {}
+            }
+            let owner = Owner::of(&held.record, &held.main);
+            bytes.map_or(Ok(()), |bytes| write(owner.create_file(&copy)?, &bytes))
         })
         .await
     }
@@ -95,7 +118,7 @@ impl Store for FileStore {
         let held = Arc::clone(&lock.0);
         if !unblock(move || Ok(held.is_in_place())).await? {
             let record = lock.0.record.clone();
-            *lock = wait_for_lock(move || Ok(record)).await?;
+            *lock = wait_for_lock(self.path.clone(), move || Ok(record)).await?;
         }
         Ok(())
     }
@@ -106,23 +129,22 @@ impl Store for FileStore {
 }
 
 impl Held {
-    fn take(record: PathBuf, waiter: &Weak<()>) -> io::Result<Self> {
-        let mut folder = DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-        folder.recursive(true).create(record.parent().unwrap_or(&record))?;
+    fn take(record: PathBuf, main: &Path, waiter: &Weak<()>) -> io::Result<Self> {
+        let owner = Owner::of(&record, main);
+        owner.create_folders(record.parent().unwrap_or(&record))?;
+        // Not the record itself: replacing that would leave the lock on the old file.
+        let path = beside(&record, ".lock");
         while waiter.strong_count() > 0 {
-            // Not the record itself: replacing that would leave the lock on the old file.
-            let file = private().create(true).truncate(false).open(beside(&record, ".lock"))?;
-            match file.try_lock() {
-                Ok(()) => {
-                    let held = Self { file, record: record.clone(), saving: Mutex::new(()) };
-                    if held.is_in_place() {
-                        return Ok(held);
-                    }
+            let file = match owner.create_file(&path) {
+                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => private().open(&path),
+                created => created,
+            }?;
+            if try_lock(&file)? {
+                let (record, main) = (record.clone(), main.to_owned());
+                let held = Self { file, record, main, saving: Mutex::new(()) };
+                if held.is_in_place() {
+                    return Ok(held);
                 }
-                Err(TryLockError::WouldBlock) => {}
-                Err(TryLockError::Error(cause)) => return Err(cause),
             }
             thread::sleep(LOCK_POLL);
         }
@@ -145,17 +167,41 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         // Closing is not enough while a child that was forked a moment ago shares the handle.
+        #[cfg(any(target_os = "linux", target_os = "android"))]
+        let _ = rustix::fs::flock(&self.file, rustix::fs::FlockOperation::Unlock);
+        #[cfg(not(any(target_os = "linux", target_os = "android")))]
         let _ = self.file.unlock();
     }
 }
 
+/// This is the call that the standard library makes on Linux. Before Rust 1.98 it makes none on
+/// Android.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+fn try_lock(file: &File) -> io::Result<bool> {
+    match rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive) {
+        Err(rustix::io::Errno::WOULDBLOCK) => Ok(false),
+        result => Ok(result.map(|()| true)?),
+    }
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "android")))]
+fn try_lock(file: &File) -> io::Result<bool> {
+    match file.try_lock() {
+        Ok(()) => Ok(true),
+        Err(fs::TryLockError::WouldBlock) => Ok(false),
+        Err(fs::TryLockError::Error(cause)) => Err(cause),
+    }
+}
+
 async fn wait_for_lock(
+    main: PathBuf,
     record: impl FnOnce() -> io::Result<PathBuf> + Send + 'static,
 ) -> Result<FileLock, Error> {
     // The thread gives up when this future is dropped.
     let waiting = Arc::new(());
     let waiter = Arc::downgrade(&waiting);
-    run("cannot lock it", move || Ok(FileLock(Arc::new(Held::take(record()?, &waiter)?)))).await
+    run("cannot lock it", move || Ok(FileLock(Arc::new(Held::take(record()?, &main, &waiter)?))))
+        .await
 }
 
 async fn run<R: Send + 'static>(
@@ -180,27 +226,35 @@ fn read(path: &Path, limit: usize) -> io::Result<Option<Vec<u8>>> {
 }
 
 /// Readers see the old record or the new one, even if the power fails.
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn replace(path: &Path, bytes: &[u8], owner: Owner) -> io::Result<()> {
     // One fixed name is safe under the lock, and a crash leaves no pile of old tokens behind.
     let draft = beside(path, ".tmp");
     let _ = fs::remove_file(&draft);
-    let write = |mut file: File| {
-        file.write_all(bytes)?;
-        file.set_len(bytes.len() as u64)?;
-        file.sync_all()
+    let file = owner.create_file(&draft)?;
+    // We may write to another user's record, but cannot give them a new one.
+    let theirs = (!owner.owns(&file)).then(|| private().open(path).ok()).flatten();
+    let replaced = match theirs {
+        Some(record) => write(record, bytes),
+        None => write(file, bytes).and_then(|()| despite_scanners(|| fs::rename(&draft, path))),
     };
-    let written = private().create_new(true).open(&draft).and_then(write);
-    let renamed = written.and_then(|()| despite_scanners(|| fs::rename(&draft, path)));
-    if let Err(cause) = renamed {
-        let _ = fs::remove_file(&draft);
+    let _ = fs::remove_file(&draft);
+    match replaced {
         // A file that is mounted by itself cannot be replaced. Writing over it is not atomic,
         // but the alternative is to lose the only refresh token.
-        let is_mounted = cause.kind() == io::ErrorKind::ResourceBusy;
-        return if is_mounted { write(private().open(path)?) } else { Err(cause) };
+        Err(cause) if cause.kind() == io::ErrorKind::ResourceBusy => {
+            write(private().open(path)?, bytes)?
+        }
+        result => result?,
     }
     // Not every system can sync a folder, and the record is in place either way.
     let _ = File::open(path.parent().unwrap_or(path)).and_then(|folder| folder.sync_all());
     Ok(())
+}
+
+fn write(mut file: File, bytes: &[u8]) -> io::Result<()> {
+    file.write_all(bytes)?;
+    file.set_len(bytes.len() as u64)?;
+    file.sync_all()
 }
 
 /// On Windows, a virus scanner or an indexer can hold a file for a moment.
@@ -243,12 +297,4 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
-}
-
-fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.write(true);
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options
 }

@@ -3,11 +3,12 @@
 mod erased;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod file;
+mod visit;
 
-pub(crate) use erased::{Backend, Storage, Visit};
 #[cfg(not(target_family = "wasm"))]
 pub use file::FileLock;
 use sha2::{Digest, Sha256};
+pub(crate) use visit::{Backend, Storage, Visit};
 
 use crate::Error;
 use crate::runtime::MaybeSend;
@@ -65,6 +66,18 @@ pub trait Store: Send + Sync + 'static {
     fn unlock(&self, lock: Self::Lock) -> impl Future<Output = ()> + MaybeSend {
         drop(lock);
         async {}
+    }
+
+    /// Keeps `bytes` beside the record, as privately as that, in place of any earlier copy; or
+    /// with `None`, deletes the copy. They are what a sign-in is about to replace, and may hold a
+    /// token that can be rescued. Optional: by default no copy is kept.
+    fn keep_damaged(
+        &self,
+        lock: &mut Self::Lock,
+        bytes: Option<&[u8]>,
+    ) -> impl Future<Output = Result<(), Error>> + MaybeSend {
+        let _ = (lock, bytes);
+        async { Ok(()) }
     }
 
     /// Says where the record is, for error messages. No secrets.

@@ -1,7 +1,6 @@
 //! The file store and the record in it. Each client here stands for a process.
 
 use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_lite::future::block_on;
@@ -9,47 +8,11 @@ use serde_json::{Value, json};
 use tokenkeeper::store::{DEFAULT_KEY, Store};
 use tokenkeeper::{FileStore, Policy};
 use tokenkeeper_core::wire::{Binding, RecordFormat};
-use tokenkeeper_suite::Place;
 
+use crate::host::Host;
 use crate::rig::*;
 
 const GOLDEN: &str = include_str!("../../data/record-v1.json");
-
-struct Host {
-    rig: Rig,
-    path: PathBuf,
-    folder: tempfile::TempDir,
-}
-
-impl Host {
-    fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        Self { rig: Rig::new(), path: folder.path().join("a/b/tokens.json"), folder }
-    }
-
-    /// A host on which a process has signed in and exited.
-    fn signed_in() -> Self {
-        let host = Self::new();
-        host.start().keeper().sign_in_blocking(host.rig.server.sign_in()).unwrap();
-        host
-    }
-
-    fn options(&self) -> Options {
-        let store = Some(Place::File(self.path.clone()));
-        let mut options = Options { store, ..self.rig.options(self.rig.provider()) };
-        (options.policy.save_patience, options.policy.retry_delay) =
-            (Duration::ZERO, Duration::from_secs(1));
-        options
-    }
-
-    fn start(&self) -> AnyClient {
-        self.options().build(Kind::Ureq).unwrap()
-    }
-
-    fn record(&self) -> Value {
-        serde_json::from_slice(&fs::read(&self.path).unwrap()).unwrap()
-    }
-}
 
 #[test]
 fn the_file_store_conforms() {
@@ -212,15 +175,10 @@ fn a_lock_that_is_never_released_ends_in_an_error_and_no_exchange() {
 }
 
 #[test]
-fn a_record_that_cannot_be_used_is_named_and_left_untouched() {
+fn a_record_that_may_be_anothers_is_named_and_left_untouched() {
     let host = Host::signed_in();
     let good = fs::read_to_string(&host.path).unwrap();
     let cases = [
-        (String::new(), "it is empty"),
-        (good[..good.len() - 30].to_owned(), "not a whole JSON object"),
-        ("[".repeat(100_000), "not a whole JSON object"),
-        (r#"{"access_token":"access-0"}"#.to_owned(), "its version is missing"),
-        (good.replace("\"revision\": 0", "\"revision\": \"access-0\""), "its revision"),
         (good.clone() + &" ".repeat(1 << 20), "too large"),
         (good.replace("\"version\": 1", "\"version\": 2"), "format version 2"),
         (good.replace("\"client\"", "\"another\""), "\"client_id\" differs"),

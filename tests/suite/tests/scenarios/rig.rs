@@ -114,6 +114,15 @@ impl Rig {
         assert!(!waited.unwrap().1.timed_out(), "{path} was not called {count} times");
     }
 
+    /// Waits until a timer that has fired is set again.
+    pub fn wait_for_sleeper(&self) {
+        let began = std::time::Instant::now();
+        while self.server.clock().next_wake().is_none() {
+            assert!(began.elapsed() < STUCK, "no timer was set");
+            thread::yield_now();
+        }
+    }
+
     pub fn token_calls(&self) -> usize {
         self.seen("/token").len()
     }

@@ -3,11 +3,28 @@
 use crate::rig::*;
 
 on_every_adapter!(
+    a_reply_that_came_during_a_freeze_is_read,
     a_token_call_rules_out_compression,
     an_encoding_that_cannot_be_read_is_named,
     a_gateways_error_may_hide_a_rotation,
     a_refusal_after_a_lost_reply_says_so,
 );
+
+fn a_reply_that_came_during_a_freeze_is_read(kind: Kind) {
+    for frozen in [40, 65, 100_000] {
+        let rig = Rig::new();
+        rig.server.set_lifetime(None);
+        let client = rig.stale_client(kind);
+        rig.hold("/token");
+        let waiter = in_background(&client, "/api");
+        rig.wait_for("/token", 1);
+        rig.advance(frozen);
+        // The timer is handled first, as it may be on waking.
+        rig.wait_for_sleeper();
+        rig.release("/token");
+        assert_eq!((status(waiter.join().unwrap()), rig.token_calls()), (200, 1));
+    }
+}
 
 fn a_token_call_rules_out_compression(kind: Kind) {
     let rig = Rig::new();

@@ -1,0 +1,73 @@
+//! Keeps a tokio program that ends without `close` from cutting a renewal short.
+//!
+//! The renewal runs apart from the program's runtime, so it survives that runtime's shutdown. A
+//! task on the program's runtime does nothing but wait for it. Tokio drops that task only as it
+//! shuts down, and there, for once, it is right to block.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
+use std::{thread, time::Duration};
+
+use tokenkeeper_core::machine::Event;
+use tokio::runtime::Handle;
+
+use crate::runtime::Task;
+use crate::shared::{Credential, Shared};
+
+const POLL: Duration = Duration::from_millis(2);
+
+struct Guard<T: Credential>(Weak<Shared<T>>);
+
+/// Spawns a renewal, and a guard for it if the caller is on a tokio runtime.
+pub(crate) fn spawn_guarded<T: Credential>(shared: &Arc<Shared<T>>, renewal: Task) {
+    let runtime = &shared.setup.runtime;
+    let needs_guard = shared.setup.storage.is_some() && runtime.is_detached();
+    let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else {
+        return runtime.spawn(renewal);
+    };
+    let latch = Arc::new(async_lock::Mutex::new(()));
+    let running = latch.try_lock_arc();
+    runtime.spawn(Box::pin(async move {
+        renewal.await;
+        drop(running);
+    }));
+    shared.used_from_tokio.store(true, Ordering::Relaxed);
+    let mut guard = Guard(Arc::downgrade(shared));
+    caller.spawn(async move {
+        drop(latch.lock().await);
+        guard.disarm();
+    });
+}
+
+/// The last handle is gone. A runtime in a `static` never shuts down, so this is its only chance.
+pub(crate) fn on_last_drop<T: Credential>(shared: &Arc<Shared<T>>) {
+    if shared.used_from_tokio.load(Ordering::Relaxed) && Handle::try_current().is_err() {
+        wait(shared);
+    }
+}
+
+fn wait<T: Credential>(shared: &Arc<Shared<T>>) {
+    shared.dispatch(Event::Exiting);
+    while shared.holds_exit() {
+        thread::sleep(POLL);
+    }
+}
+
+impl<T: Credential> Guard<T> {
+    fn disarm(&mut self) {
+        self.0 = Weak::new();
+    }
+}
+
+impl<T: Credential> Drop for Guard<T> {
+    fn drop(&mut self) {
+        self.0.upgrade().iter().for_each(wait);
+    }
+}
+
+impl<T: Credential> Shared<T> {
+    fn holds_exit(&self) -> bool {
+        let state = self.state.lock();
+        state.machine.holds_exit(self.setup.runtime.now())
+    }
+}
