@@ -35,7 +35,8 @@ const SAVE: &str = "
     redis.call('set', KEYS[1], ARGV[1])
     return 1";
 
-/// Keeps each record at `<prefix>:<key>`, and its lock at that plus `:lock` and `:holder`.
+/// Keeps each record at `<prefix>:<key>`, and its lock at that plus `:lock` and `:holder`. Damaged
+/// bytes that a sign-in replaced are at `:damaged`.
 ///
 /// Clones share one connection, which is opened on first use and again after a failure.
 #[derive(Clone)]
@@ -112,6 +113,13 @@ impl Store for RedisStore {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Store, "another process has changed the record"))
+    }
+
+    async fn keep_damaged(&self, lock: &mut RedisLock, bytes: Option<&[u8]>) -> Result<(), Error> {
+        let mut command = redis::cmd(if bytes.is_some() { "SET" } else { "DEL" });
+        command.arg(format!("{}:damaged", lock.record())).arg(bytes);
+        let link = Arc::clone(&self.link);
+        unblock(move || link.run(&command)).await
     }
 
     async fn confirm(&self, lock: &mut RedisLock) -> Result<(), Error> {

@@ -46,9 +46,9 @@ impl Link {
         }
         let query =
             |mut connection| command.query(&mut connection).map(|reply| (reply, connection));
-        // A kept connection may be dead, or lead to a server that has become a replica.
+        // A kept connection may be dead, or lead to a server that has become a replica. If a NAT
+        // has forgotten it, the only sign is silence.
         let result = match state.connection.take().map(query) {
-            Some(Err(cause)) if cause.is_timeout() => Err(cause),
             Some(Ok(answered)) => Ok(answered),
             Some(Err(_)) | None => self.connect().and_then(query),
         };
@@ -62,6 +62,13 @@ impl Link {
     }
 
     fn connect(&self) -> RedisResult<Connection> {
+        #[cfg(feature = "tls")]
+        if matches!(self.client.get_connection_info().addr(), redis::ConnectionAddr::TcpTls { .. })
+        {
+            // redis takes the process's default, and rustls panics rather than choose between two.
+            // If the program has made its choice, this changes nothing.
+            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        }
         let connection = self.client.get_connection_with_timeout(TIMEOUT)?;
         connection.set_read_timeout(Some(TIMEOUT))?;
         connection.set_write_timeout(Some(TIMEOUT))?;

@@ -18,8 +18,12 @@ pub(crate) async fn load(name: &str) -> js::Result<Option<Vec<u8>>> {
     read(&connection.0.transaction_with_str(RECORDS)?.object_store(RECORDS)?, name).await
 }
 
-/// Compares and writes in one transaction, and returns once that is on disk.
-pub(crate) async fn replace(name: &str, previous: Option<&[u8]>, record: &[u8]) -> js::Result<()> {
+/// Compares and writes, or deletes, in one transaction, and returns once that is on disk.
+pub(crate) async fn replace(
+    name: &str,
+    previous: Option<&[u8]>,
+    record: Option<&[u8]>,
+) -> js::Result<()> {
     let connection = Connection::open().await?;
     let durable = js::option("durability", &"strict".into())?;
     let transaction =
@@ -29,7 +33,10 @@ pub(crate) async fn replace(name: &str, previous: Option<&[u8]>, record: &[u8]) 
     if read(&records, name).await?.as_deref() != previous {
         return Err("something that takes no lock has changed it".into());
     }
-    records.put_with_key(&Uint8Array::from(record), &name.into())?;
+    match record {
+        Some(record) => records.put_with_key(&Uint8Array::from(record), &name.into())?,
+        None => records.delete(&name.into())?,
+    };
     let committed = Promise::new(&mut |resolve, reject| {
         transaction.set_oncomplete(Some(&resolve));
         transaction.set_onabort(Some(&reject));
@@ -42,7 +49,8 @@ async fn read(records: &IdbObjectStore, name: &str) -> js::Result<Option<Vec<u8>
     match value.dyn_ref::<Uint8Array>() {
         Some(bytes) => Ok(Some(bytes.to_vec())),
         None if value.is_undefined() => Ok(None),
-        None => Err("the record is not a byte array; delete it and sign in again".into()),
+        // Whatever else is there counts as a damaged record, which a sign-in can replace.
+        None => Ok(Some(value.as_string().unwrap_or_default().into_bytes())),
     }
 }
 

@@ -71,13 +71,19 @@ impl Store for WebStore {
         previous: Option<&[u8]>,
         record: &[u8],
     ) -> Result<(), Error> {
-        database::replace(&lock.name, previous, record).await.map_err(js::error)?;
+        database::replace(&lock.name, previous, Some(record)).await.map_err(js::error)?;
         // The save stands even if nobody can be told; they will find it at their next renewal.
         if let Ok(channel) = BroadcastChannel::new(&lock.name) {
             let _ = channel.post_message(&"saved".into());
             channel.close();
         }
         Ok(())
+    }
+
+    async fn keep_damaged(&self, lock: &mut WebLock, bytes: Option<&[u8]>) -> Result<(), Error> {
+        let name = format!("{}:damaged", lock.name);
+        let earlier = database::load(&name).await.map_err(js::error)?;
+        database::replace(&name, earlier.as_deref(), bytes).await.map_err(js::error)
     }
 
     fn describe(&self, key: &str) -> String {
