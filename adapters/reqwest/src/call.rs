@@ -1,17 +1,22 @@
 //! Moves the bytes of API requests and token calls.
 
-use reqwest::header::HeaderMap;
-use reqwest::{Request, Response, StatusCode};
+use std::time::Duration;
+
+use reqwest::header::{HeaderMap, HeaderValue, REFERER};
+use reqwest::{Request, Response, StatusCode, Url};
 use tokenkeeper::transport::{Attempt, Call, Head, TokenRequest};
 use tokenkeeper::{ErrorKind, http};
 
+use crate::client::Inner;
 use crate::{Error, KeeperError, platform};
 
 /// What takes a finished request: a client, or the rest of a middleware chain.
 pub(crate) trait Beneath {
-    type Error: From<KeeperError>;
+    type Error: From<KeeperError> + From<reqwest::Error>;
 
     async fn execute(&mut self, request: Request, cookies: bool) -> Result<Response, Self::Error>;
+
+    fn as_reqwest(error: &Self::Error) -> Option<&reqwest::Error>;
 }
 
 impl Beneath for &reqwest::Client {
@@ -20,18 +25,23 @@ impl Beneath for &reqwest::Client {
     async fn execute(&mut self, request: Request, cookies: bool) -> Result<Response, Error> {
         Ok(platform::execute(self, request, cookies).await?)
     }
+
+    fn as_reqwest(error: &Error) -> Option<&reqwest::Error> {
+        if let Error::Http(error) = error { Some(error) } else { None }
+    }
 }
 
-pub(crate) struct Outgoing<B> {
+pub(crate) struct Outgoing<'a, B> {
+    client: &'a Inner,
     request: Request,
     public: bool,
     replayable: bool,
     beneath: B,
 }
 
-impl<B> Outgoing<B> {
-    pub(crate) fn new(request: Request, public: bool, beneath: B) -> Self {
-        Self { request, public, replayable: true, beneath }
+impl<'a, B> Outgoing<'a, B> {
+    pub(crate) fn new(client: &'a Inner, request: Request, public: bool, beneath: B) -> Self {
+        Self { client, request, public, replayable: true, beneath }
     }
 
     /// A copy of the request. A body that cannot be copied is moved into it.
@@ -47,7 +57,7 @@ impl<B> Outgoing<B> {
     }
 }
 
-impl<B: Beneath> Call for Outgoing<B> {
+impl<B: Beneath> Call for Outgoing<'_, B> {
     type Response = Response;
     type Error = B::Error;
 
@@ -62,6 +72,11 @@ impl<B: Beneath> Call for Outgoing<B> {
         }
         if !attempt.has_body() {
             *request.body_mut() = None;
+        }
+        if let Some(from) = attempt.redirected_from().filter(|_| self.client.settings.sends_referer)
+        {
+            let referer = referer(from, request.url());
+            request.headers_mut().extend(referer.map(|value| (REFERER, value)));
         }
         let mut method = request.method().clone();
         attempt.apply(&mut method, request.headers_mut())?;
@@ -80,6 +95,37 @@ impl<B: Beneath> Call for Outgoing<B> {
     async fn peek(response: Response, limit: usize) -> (Response, Vec<u8>) {
         platform::peek(response, limit).await
     }
+
+    fn timeout(&self) -> Option<Duration> {
+        self.request.timeout().copied().or(self.client.settings.timeout)
+    }
+
+    fn set_time_left(&mut self, left: Duration) {
+        *self.request.timeout_mut() = Some(left);
+    }
+
+    async fn timed_out(&mut self, fallback: KeeperError) -> B::Error {
+        let error = platform::timeout_error(&self.client.http, self.request.url().clone()).await;
+        error.map_or_else(|| fallback.into(), Into::into)
+    }
+
+    fn is_cut_off(&self, error: &B::Error) -> bool {
+        B::as_reqwest(error).is_some_and(|it| !platform::never_sent(it) && !it.is_timeout())
+    }
+
+    fn body_size(&self) -> Option<u64> {
+        let bytes = self.request.body().map_or(Some(&[][..]), reqwest::Body::as_bytes);
+        bytes.filter(|_| self.replayable).map(|bytes| bytes.len() as u64)
+    }
+}
+
+/// As reqwest does, this tells nothing to plain HTTP about an HTTPS page.
+fn referer(from: &Url, to: &Url) -> Option<HeaderValue> {
+    let mut from =
+        Some(from.clone()).filter(|it| it.scheme() == "http" || to.scheme() == "https")?;
+    from.set_fragment(None);
+    from.set_username("").and(from.set_password(None)).ok()?;
+    from.as_str().parse().ok()
 }
 
 pub(crate) async fn send_token_request(
@@ -90,9 +136,7 @@ pub(crate) async fn send_token_request(
         let mut request = Request::try_from(call.request)?;
         // A browser refuses a GET that has a body, even an empty one.
         request.body_mut().take_if(|body| body.as_bytes() == Some(&[]));
-        *request.timeout_mut() = Some(call.timeout);
-        let response = platform::execute(&client, request, call.browser_cookies).await?;
-        platform::read(response, call.read_limit).await
+        platform::call_untimed(&client, request, call.browser_cookies, call.read_limit).await
     };
     exchange.await.map_err(|cause| {
         let never_sent = platform::never_sent(&cause);

@@ -1,10 +1,11 @@
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use reqwest::{Method, Request, Response};
 use tokenkeeper::transport::{Adapter, Assembly, Session, TokenSender};
 use tokenkeeper::{BASE_URL, ClientBuilder, ErrorKind, Keeper, Provider, Reply};
 
 use crate::call::{Outgoing, send_token_request};
+use crate::settings::Settings;
 use crate::{Error, KeeperError, RequestBuilder, platform};
 
 /// Like [`reqwest::Client`], but signed in. Clones share one keeper and one connection pool.
@@ -17,6 +18,7 @@ pub struct Client(pub(crate) Arc<Inner>);
 pub(crate) struct Inner {
     pub session: Session,
     pub http: reqwest::Client,
+    pub settings: Settings,
 }
 
 macro_rules! verbs {
@@ -31,13 +33,12 @@ macro_rules! verbs {
 impl Client {
     /// Starts on a client. [`ClientBuilder::http`] takes a [`reqwest::ClientBuilder`].
     ///
-    /// That builder's redirect policy is replaced, because each hop must be checked here: set
-    /// [`Policy::max_redirects`](crate::Policy) instead. Its timeout then applies to each hop,
-    /// and its default headers go to every host, so keep secrets out of them. A token call's
-    /// total time is bounded by [`Policy::exchange_timeout`](crate::Policy) instead; a
-    /// `read_timeout` still applies to it, and a short one can cut off a rotated token.
+    /// Its timeout covers a whole request, with its redirects and any wait for a token, and never
+    /// cuts a token call short. Redirects are followed here, since each hop must be checked: a
+    /// limit is kept, and a custom policy is not. Its default headers go to every host, so keep
+    /// secrets out of them.
     pub fn builder(provider: Provider) -> ClientBuilder<Self> {
-        ClientBuilder::new(provider, reqwest::Client::builder())
+        ClientBuilder::new(provider, platform::default_http())
     }
 
     /// For signing in and out, the status, and news.
@@ -49,7 +50,7 @@ impl Client {
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let session = self.0.session.with_keeper(keeper);
-        Self(Arc::new(Inner { session, http: self.0.http.clone() }))
+        Self(Arc::new(Inner { session, http: self.0.http.clone(), ..*self.0 }))
     }
 
     /// The provider's rules, for judging or reading a reply that came by another way.
@@ -87,7 +88,7 @@ impl Client {
     ///
     /// As for [`RequestBuilder::send`].
     pub async fn execute(&self, request: Request) -> Result<Response, Error> {
-        self.0.session.send(&mut Outgoing::new(request, false, &self.0.http)).await
+        self.0.session.send(&mut Outgoing::new(&self.0, request, false, &self.0.http)).await
     }
 }
 
@@ -95,13 +96,41 @@ impl Adapter for Client {
     type Http = reqwest::ClientBuilder;
 
     fn assemble(http: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
-        let (http, assembly) = platform::configure(http, assembly);
-        let http =
-            http.build().map_err(|e| KeeperError::from_cause(ErrorKind::Misconfigured, &e))?;
-        let client = http.clone();
-        let sender = TokenSender::new(move |request| send_token_request(client.clone(), request));
-        Ok(Self(Arc::new(Inner { session: assembly.finish(sender)?, http })))
+        let settings = Settings::of(&http);
+        let assembly = settings.max_redirects.into_iter().fold(assembly, Assembly::limit_redirects);
+        let http = build(http)?;
+        let sender =
+            if assembly.has_own_http() { sender_on(http.clone()) } else { default_sender() };
+        let session = platform::configure(assembly).finish(sender)?;
+        Ok(Self(Arc::new(Inner { session, http, settings })))
     }
+
+    fn token_sender(http: Self::Http) -> Result<TokenSender, KeeperError> {
+        build(http).map(sender_on)
+    }
+}
+
+fn build(http: reqwest::ClientBuilder) -> Result<reqwest::Client, KeeperError> {
+    let built = platform::without_redirects(http).build();
+    built.map_err(|cause| KeeperError::from_cause(ErrorKind::Misconfigured, &cause))
+}
+
+fn sender_on(client: reqwest::Client) -> TokenSender {
+    TokenSender::new(move |request| send_token_request(client.clone(), request))
+}
+
+/// Token calls get a pool of their own, so that they never take a connection that a caller's
+/// runtime drives. It is made on first use, since many runs of a program need no token call.
+fn default_sender() -> TokenSender {
+    let client = OnceLock::new();
+    TokenSender::new(move |request| {
+        let client = match client.get() {
+            Some(client) => Ok(client),
+            None => build(platform::default_http()).map(|new| client.get_or_init(|| new)),
+        };
+        let client = client.cloned();
+        async { send_token_request(client?, request).await }
+    })
 }
 
 /// The HTTP client is left out, since it may show default headers, a proxy or cookies.

@@ -12,7 +12,6 @@
 //! client.keeper().sign_in(Tokens::parse(token_response)?).await?;
 //!
 //! let orders = client.get("/orders").send().await?.text().await?;
-//! client.keeper().close().await?;
 //! # Ok(()) }
 //! ```
 
@@ -27,6 +26,7 @@ mod middleware;
 #[cfg_attr(not(target_family = "wasm"), path = "platform/native.rs")]
 mod platform;
 mod request;
+mod settings;
 
 pub use client::Client;
 pub use request::RequestBuilder;

@@ -10,7 +10,8 @@ impl Client {
     /// connection pool that follows no redirect by itself.
     ///
     /// A keeper's error is [`reqwest_middleware::Error::Middleware`], and downcasts to
-    /// [`KeeperError`]. For a request with no token, add the extension [`Public`].
+    /// [`KeeperError`]. If other middleware wraps it, as reqwest-retry does, it is among the
+    /// error's sources. For a request with no token, add the extension [`Public`].
     ///
     /// ```
     /// # use tokenkeeper_reqwest::{Client, reqwest_middleware::Middleware};
@@ -38,7 +39,7 @@ impl Middleware for Client {
         next: Next<'_>,
     ) -> reqwest_middleware::Result<Response> {
         let public = extensions.get::<Public>().is_some();
-        let mut call = Outgoing::new(request, public, Chain { next, extensions });
+        let mut call = Outgoing::new(&self.0, request, public, Chain { next, extensions });
         self.session().send(&mut call).await.map_err(|failure| failure.0)
     }
 }
@@ -52,7 +53,18 @@ struct Failure(reqwest_middleware::Error);
 
 impl From<KeeperError> for Failure {
     fn from(error: KeeperError) -> Self {
-        Self(reqwest_middleware::Error::middleware(error))
+        // Wrappers that are transparent show only an error's source, so it must be that too.
+        let shown = error.to_string();
+        Self(match reqwest_middleware::Error::middleware(error) {
+            reqwest_middleware::Error::Middleware(error) => error.context(shown).into(),
+            other => other,
+        })
+    }
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        Self(error.into())
     }
 }
 
@@ -61,5 +73,9 @@ impl Beneath for Chain<'_> {
 
     async fn execute(&mut self, request: Request, _cookies: bool) -> Result<Response, Failure> {
         self.next.clone().run(request, self.extensions).await.map_err(Failure)
+    }
+
+    fn as_reqwest(error: &Failure) -> Option<&reqwest::Error> {
+        if let reqwest_middleware::Error::Reqwest(error) = &error.0 { Some(error) } else { None }
     }
 }

@@ -89,7 +89,8 @@ impl RequestBuilder {
     /// Dropping this future does not stop a refresh that it began.
     pub async fn send(self) -> Result<Response, Error> {
         let (http, request) = self.inner.build_split();
-        self.client.session().send(&mut Outgoing::new(request?, self.public, &http)).await
+        let client = &*self.client.0;
+        client.session.send(&mut Outgoing::new(client, request?, self.public, &http)).await
     }
 }
 

@@ -100,10 +100,12 @@ impl Options {
     pub fn build(self, kind: Kind) -> Result<AnyClient, tokenkeeper::Error> {
         let provider = self.provider.clone();
         let https = self.https;
-        let reqwest = || {
+        let http = || {
             let http = reqwest::Client::builder().no_proxy();
-            let http = if https { http } else { http.tls_certs_only([]) };
-            tokenkeeper_reqwest::Client::builder(provider.clone()).http(http)
+            if https { http } else { http.tls_certs_only([]) }
+        };
+        let reqwest = || {
+            tokenkeeper_reqwest::Client::builder(provider.clone()).http(http()).token_http(http())
         };
         Ok(match kind {
             Kind::Reqwest => AnyClient::Reqwest(self.finish(reqwest())?),

@@ -4,8 +4,31 @@ use futures_lite::StreamExt;
 use reqwest::{Client, ClientBuilder, Request, RequestBuilder, Response, Result};
 use tokenkeeper::{http, transport::Assembly};
 
-pub(crate) fn configure(http: ClientBuilder, assembly: Assembly) -> (ClientBuilder, Assembly) {
-    (http, assembly)
+pub(crate) fn default_http() -> ClientBuilder {
+    Client::builder()
+}
+
+pub(crate) fn without_redirects(http: ClientBuilder) -> ClientBuilder {
+    http
+}
+
+pub(crate) fn configure(assembly: Assembly) -> Assembly {
+    assembly
+}
+
+/// Here a client has no timeouts of its own.
+pub(crate) async fn call_untimed(
+    client: &Client,
+    request: Request,
+    cookies: bool,
+    limit: usize,
+) -> Result<http::Response<Vec<u8>>> {
+    read(execute(client, request, cookies).await?, limit).await
+}
+
+/// There is no making one without calling `fetch`.
+pub(crate) async fn timeout_error(_: &Client, _: reqwest::Url) -> Option<reqwest::Error> {
+    None
 }
 
 pub(crate) fn try_clone(request: &Request) -> Option<Request> {

@@ -1,13 +1,67 @@
 //! What differs in a browser: here, hyper on tokio.
 
-use reqwest::{Body, Client, ClientBuilder, Request, Response, ResponseBuilderExt, Result};
+#[path = "proxy.rs"]
+mod proxy;
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::LazyLock;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use reqwest::{Body, Client, ClientBuilder, Request, Response, ResponseBuilderExt, Result, Url};
 use tokenkeeper::transport::{Assembly, Peeked};
-use tokenkeeper::{http, runtime::Tokio};
+use tokenkeeper::{BASE_URL, http, runtime::Tokio};
+use tokio::runtime::{Builder, Runtime};
+
+/// A runtime that nothing drives. A timer that is made inside it never fires.
+static STILL: LazyLock<Option<Runtime>> =
+    LazyLock::new(|| Builder::new_current_thread().enable_time().build().ok());
+
+pub(crate) fn default_http() -> ClientBuilder {
+    proxy::bypass_for_loopback(Client::builder())
+}
 
 /// reqwest's own redirects would carry a custom header anywhere, and a 307 of the token endpoint
 /// would carry the secrets in its body.
-pub(crate) fn configure(http: ClientBuilder, assembly: Assembly) -> (ClientBuilder, Assembly) {
-    (http.redirect(reqwest::redirect::Policy::none()), assembly.default_runtime(Tokio))
+pub(crate) fn without_redirects(http: ClientBuilder) -> ClientBuilder {
+    http.redirect(reqwest::redirect::Policy::none())
+}
+
+pub(crate) fn configure(assembly: Assembly) -> Assembly {
+    assembly.default_runtime(Tokio)
+}
+
+/// Makes a token call that none of the client's timeouts can cut short, but for connecting.
+///
+/// A request cannot turn `read_timeout` off, and reqwest looks at its timers before its socket,
+/// so after a freeze it would drop a reply that has arrived.
+pub(crate) async fn call_untimed(
+    client: &Client,
+    request: Request,
+    _cookies: bool,
+    limit: usize,
+) -> Result<http::Response<Vec<u8>>> {
+    fn still<R>(make_timers: impl FnOnce() -> R) -> R {
+        let _inside = STILL.as_ref().map(Runtime::enter);
+        make_timers()
+    }
+    let response = still(|| client.execute(request)).await?;
+    let mut reading = pin!(read(response, limit));
+    poll_fn(|cx| still(|| reading.as_mut().poll(cx))).await
+}
+
+/// reqwest's own error for a timeout. Only a request that has timed out can make one, so this one
+/// has before it is first polled, and is never sent.
+pub(crate) async fn timeout_error(client: &Client, url: Url) -> Option<reqwest::Error> {
+    let mut request = Request::new(http::Method::HEAD, BASE_URL.parse().ok()?);
+    *request.timeout_mut() = Some(Duration::ZERO);
+    let expired = pin!(client.execute(request));
+    tokio::time::sleep(Duration::from_millis(1)).await;
+    match expired.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(Err(error)) => Some(error.with_url(url)),
+        _ => None,
+    }
 }
 
 /// reqwest's own copy allocates a table for the timeout, even when there is none.

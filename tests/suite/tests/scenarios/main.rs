@@ -23,6 +23,7 @@ mod adapters;
 mod bad_input;
 mod cookies;
 mod dialects;
+mod exits;
 mod failures;
 mod file_store;
 mod grpc;

@@ -1,0 +1,35 @@
+use std::time::Duration;
+
+/// The user's settings that span a whole request, and so are ours to apply.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub timeout: Option<Duration>,
+    pub sends_referer: bool,
+    pub max_redirects: Option<u32>,
+}
+
+impl Settings {
+    /// reqwest has no getters, and shows these only in `Debug`. Tests pin that. If it changes,
+    /// a timeout applies to each send, no `Referer` is sent, and `Policy` alone limits redirects.
+    pub(crate) fn of(builder: &reqwest::ClientBuilder) -> Self {
+        let shown = format!("{builder:#?}");
+        // The builder's own fields are indented once; a default header's name would be twice.
+        let field = |name: &str| Some(shown.split_once(&format!("\n    {name}: "))?.1);
+        let redirects = field("redirect_policy").map(|it| it.replace(char::is_whitespace, ""));
+        Self {
+            timeout: field("timeout").and_then(duration),
+            sends_referer: field("referer").is_some_and(|value| value.starts_with("true")),
+            max_redirects: redirects.and_then(|policy| match policy.strip_prefix("Policy(")? {
+                none if none.starts_with("None") => Some(0),
+                limit => limit.strip_prefix("Limit(")?.split(',').next()?.parse().ok(),
+            }),
+        }
+    }
+}
+
+fn duration(text: &str) -> Option<Duration> {
+    let text = text.split(',').next()?;
+    let units = [("ns", 1e-9), ("µs", 1e-6), ("ms", 1e-3), ("s", 1.0)];
+    let seconds = |(unit, scale)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * scale);
+    Duration::try_from_secs_f64(units.into_iter().find_map(seconds)?).ok()
+}
