@@ -1,21 +1,78 @@
-//! Moves the bytes of API requests and token calls.
+//! Moves the bytes of an API request.
 
 use std::io::{self, Cursor, Read};
 use std::time::Duration;
 
-use tokenkeeper::ErrorKind;
-use tokenkeeper::http::{HeaderMap, Request, Response, StatusCode, request::Parts};
-use tokenkeeper::transport::{Attempt, Call, Head, TokenRequest};
-use ureq::{Agent, AsSendBody, Body, Timeout};
+use tokenkeeper::http::header::{AUTHORIZATION, COOKIE, LOCATION};
+use tokenkeeper::http::{HeaderMap, Method, Request, Response, StatusCode, Uri, request::Parts};
+use tokenkeeper::transport::{Attempt, Call, Head};
+use ureq::{AsSendBody, Body, SendBody, Timeout};
 
+use crate::agent::Agent;
 use crate::body::Kind;
-use crate::{Error, KeeperError, RequestBody};
+use crate::settings::Settings;
+use crate::{Error, KeeperError, RequestBody, probe};
 
 pub(crate) struct Outgoing<'a, 'b> {
-    pub agent: &'a Agent,
-    pub parts: Parts,
-    pub body: RequestBody<'b>,
-    pub timeout: Option<Duration>,
+    agent: &'a Agent,
+    settings: &'a Settings,
+    parts: Parts,
+    body: RequestBody<'b>,
+    /// What is left of the global timeout.
+    timeout: Option<Duration>,
+    /// The URL of each hop, once there has been a redirect.
+    hops: Vec<Uri>,
+}
+
+impl<'a, 'b> Outgoing<'a, 'b> {
+    #[inline]
+    pub(crate) fn new(
+        agent: &'a Agent,
+        settings: &'a Settings,
+        request: Request<RequestBody<'b>>,
+        timeout: Option<Duration>,
+    ) -> Self {
+        let ((parts, body), timeout) = (request.into_parts(), timeout.or(settings.timeout_global));
+        Self { agent, settings, parts, body, timeout, hops: Vec::new() }
+    }
+
+    /// The reply has been judged; now the user's settings can have it.
+    #[inline]
+    pub(crate) fn finish(&self, response: &mut Response<Body>) -> Result<(), ureq::Error> {
+        let (settings, status) = (self.settings, response.status());
+        if settings.status_as_error && (status.is_client_error() || status.is_server_error()) {
+            return Err(ureq::Error::StatusCode(status.as_u16()));
+        }
+        if !self.hops.is_empty() {
+            let is_at_limit =
+                settings.max_redirects.is_some_and(|it| self.hops.len() > it as usize);
+            let leads_on = status.is_redirection() && response.headers().contains_key(LOCATION);
+            if is_at_limit && leads_on && settings.too_many_is_error {
+                return Err(ureq::Error::TooManyRedirects);
+            }
+            let history = settings.saves_history.then(|| probe::history(&self.hops));
+            response.extensions_mut().extend(history.flatten().unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    /// Notes the hop, and drops the caller's own credentials from it as ureq would.
+    #[cold]
+    fn redirected_head(&mut self, attempt: Attempt) -> Result<Parts, Error> {
+        let mut parts = self.parts.clone();
+        if !self.settings.redirects_keep_auth {
+            parts.headers.remove(AUTHORIZATION);
+        }
+        parts.headers.remove(COOKIE);
+        let from = attempt.redirected_from().and_then(|url| url.as_str().parse::<Uri>().ok());
+        let parts = attempt.head(&parts)?;
+        // A resend comes from the same URL as the send before it.
+        if self.hops.is_empty() || self.hops.last() == from.as_ref() {
+            self.hops.extend(from.filter(|_| self.hops.is_empty()));
+            self.hops.push(parts.uri.clone());
+        }
+        Ok(parts)
+    }
 }
 
 impl Call for Outgoing<'_, '_> {
@@ -27,10 +84,19 @@ impl Call for Outgoing<'_, '_> {
     }
 
     async fn send(&mut self, attempt: Attempt) -> Result<Response<Body>, Error> {
-        let mut nothing = ();
-        let mut bytes: &[u8];
+        let has_body = attempt.has_body();
+        let parts = match attempt.redirected_from() {
+            None => attempt.head(&self.parts)?,
+            Some(_) => self.redirected_head(attempt)?,
+        };
+        let is_stream = has_body && matches!(self.body.0, Kind::Stream(_));
+        let (mut nothing, mut bytes): (_, &[u8]) = ((), &[]);
         let body = match &mut self.body.0 {
-            _ if !attempt.has_body() => nothing.as_body(),
+            _ if !has_body => nothing.as_body(),
+            // Without a length ureq would send these chunked, which some servers refuse.
+            Kind::None if matches!(parts.method, Method::POST | Method::PUT | Method::PATCH) => {
+                bytes.as_body()
+            }
             Kind::None => nothing.as_body(),
             Kind::Bytes(all) => {
                 bytes = all;
@@ -40,18 +106,12 @@ impl Call for Outgoing<'_, '_> {
             Kind::FileRef(file) => file.as_body(),
             Kind::Stream(stream) => stream.as_body(),
         };
-        let mut request = Request::from_parts(attempt.head(&self.parts)?, body);
-        // Overriding copies the whole configuration, so it is skipped where it changes nothing.
-        let config = self.agent.config();
-        let interferes = config.max_redirects() > 0 || config.http_status_as_error();
-        if interferes || self.timeout.is_some() || !request.extensions().is_empty() {
-            let mut config = self.agent.configure_request(request);
-            if self.timeout.is_some() {
-                config = config.timeout_global(self.timeout);
-            }
-            request = config.max_redirects(0).http_status_as_error(false).build();
+        let mut request = Request::from_parts(parts, body);
+        if self.agent.needs_override || self.timeout.is_some() || !request.extensions().is_empty() {
+            request = self.agent.configure(request).timeout_global(self.timeout).build();
         }
-        Ok(self.agent.run(request)?)
+        let agent = &self.agent.inner;
+        Ok(if is_stream { run_typed(agent, request) } else { agent.run(request) }?)
     }
 
     fn is_replayable(&self) -> bool {
@@ -76,6 +136,61 @@ impl Call for Outgoing<'_, '_> {
         };
         (Response::from_parts(parts, body), start)
     }
+
+    fn timeout(&self) -> Option<Duration> {
+        self.timeout.or(self.settings.timeout_per_call)
+    }
+
+    fn set_time_left(&mut self, left: Duration) {
+        self.timeout = self.timeout.map(|_| left);
+    }
+
+    async fn timed_out(&mut self, _: KeeperError) -> Error {
+        ureq::Error::Timeout(self.timeout.map_or(Timeout::PerCall, |_| Timeout::Global)).into()
+    }
+
+    fn max_redirects(&self) -> Option<u32> {
+        self.settings.max_redirects
+    }
+
+    fn is_cut_off(&self, error: &Error) -> bool {
+        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+        let Error::Http(ureq::Error::Io(cause)) = error else { return false };
+        matches!(cause.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
+    }
+
+    fn body_size(&self) -> Option<u64> {
+        match &self.body.0 {
+            Kind::None => Some(0),
+            Kind::Bytes(bytes) => Some(bytes.len() as u64),
+            Kind::File(_) | Kind::FileRef(_) | Kind::Stream(_) => None,
+        }
+    }
+}
+
+/// A body from `from_json` or a multipart form knows its `Content-Type`, and only ureq's own
+/// request builder asks it.
+fn run_typed(
+    agent: &ureq::Agent,
+    request: Request<SendBody<'_>>,
+) -> Result<Response<Body>, ureq::Error> {
+    let uri = request.uri().clone();
+    let builder = match *request.method() {
+        Method::POST => agent.post(uri),
+        Method::PUT => agent.put(uri),
+        Method::PATCH => agent.patch(uri),
+        Method::DELETE => agent.delete(uri).force_send_body(),
+        _ => return agent.run(request),
+    };
+    let (parts, body) = request.into_parts();
+    let mut builder = builder.version(parts.version);
+    if let Some(headers) = builder.headers_mut() {
+        *headers = parts.headers;
+    }
+    if let Some(extensions) = builder.extensions_mut() {
+        extensions.extend(parts.extensions);
+    }
+    builder.send(body)
 }
 
 /// Repeats the error that a peek met, at the same place in the body.
@@ -95,32 +210,4 @@ pub(crate) fn read(
     let mut bytes = Vec::new();
     body.into_reader().take(limit as u64).read_to_end(&mut bytes)?;
     Ok(Response::from_parts(parts, bytes))
-}
-
-pub(crate) fn send_token_request(
-    agent: &Agent,
-    call: TokenRequest,
-) -> Result<Response<Vec<u8>>, KeeperError> {
-    let (parts, bytes) = call.request.into_parts();
-    let (mut nothing, mut bytes) = ((), bytes.as_slice());
-    let body = if parts.method.is_safe() { nothing.as_body() } else { bytes.as_body() };
-    let request = agent
-        .configure_request(Request::from_parts(parts, body))
-        .max_redirects(0)
-        .http_status_as_error(false)
-        .timeout_global(Some(call.timeout))
-        .timeout_per_call(None)
-        .timeout_per_read(None)
-        .timeout_recv_response(None)
-        .timeout_recv_body(None)
-        .build();
-    agent.run(request).and_then(|response| read(response, call.read_limit)).map_err(|cause| {
-        let never_sent = match &cause {
-            ureq::Error::Io(cause) => cause.kind() == io::ErrorKind::ConnectionRefused,
-            ureq::Error::Timeout(stage) => matches!(stage, Timeout::Resolve | Timeout::Connect),
-            cause => matches!(cause, ureq::Error::HostNotFound | ureq::Error::ConnectionFailed),
-        };
-        let error = KeeperError::from_cause(ErrorKind::Transient, &cause);
-        if never_sent { error } else { error.with_reply_lost() }
-    })
 }

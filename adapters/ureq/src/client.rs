@@ -2,11 +2,13 @@ use std::{sync::Arc, time::Duration};
 
 use tokenkeeper::http::{self, Method, Request, Response, Uri, header::SET_COOKIE};
 use tokenkeeper::transport::{Adapter, Assembly, Session, TokenSender};
-use tokenkeeper::{ClientBuilder, Keeper, Provider, Reply, runtime::unblock};
-use ureq::{Agent, Body, ResponseExt};
+use tokenkeeper::{ClientBuilder, Keeper, Provider, Public, Reply};
+use ureq::{Body, ResponseExt};
 
-use crate::call::{Outgoing, read, send_token_request};
-use crate::{Error, KeeperError, RequestBody, RequestBuilder};
+use crate::agent::Agent;
+use crate::call::{Outgoing, read};
+use crate::settings::Settings;
+use crate::{Error, KeeperError, RequestBody, RequestBuilder, probe, token_call};
 
 /// Like [`ureq::Agent`], but signed in. Clones share one keeper and one connection pool, and
 /// dropping the last waits for a refresh under way.
@@ -19,7 +21,6 @@ pub struct Client(Arc<Inner>);
 struct Inner {
     session: Session,
     agent: Agent,
-    status_as_error: bool,
 }
 
 /// Marks a reply with cookies that ureq made. [`ResponseExt::get_uri`] panics on one that it did not.
@@ -38,9 +39,8 @@ macro_rules! verbs {
 impl Client {
     /// Starts on a client. [`ClientBuilder::http`] takes a [`ureq::Agent`].
     ///
-    /// Redirects are followed here, up to the agent's limit, so its timeouts apply to each hop.
-    /// The wait for a token reply is bounded by [`Policy::exchange_timeout`](crate::Policy)
-    /// instead.
+    /// Its settings, and those of a single request, mean what they do in ureq. The global timeout
+    /// also covers any wait for a token, and no timeout cuts a token call short.
     pub fn builder(provider: Provider) -> ClientBuilder<Self> {
         ClientBuilder::new(provider, None)
     }
@@ -54,7 +54,7 @@ impl Client {
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let session = self.0.session.with_keeper(keeper);
-        Self(Arc::new(Inner { session, agent: self.0.agent.clone(), ..*self.0 }))
+        Self(Arc::new(Inner { session, agent: self.0.agent.clone() }))
     }
 
     /// The provider's rules, for judging or reading a reply that came by another way.
@@ -104,38 +104,36 @@ impl Client {
         request: Request<RequestBody<'_>>,
         timeout: Option<Duration>,
     ) -> Result<Response<Body>, Error> {
-        let (parts, body) = request.into_parts();
-        let mut call = Outgoing { agent: &self.0.agent, parts, body, timeout };
-        let mut response = self.0.session.send_blocking(&mut call)?;
+        let (Inner { session, agent }, extensions) = (&*self.0, request.extensions());
+        let is_plain = extensions.is_empty()
+            || (extensions.len() == 1 && extensions.get::<Public>().is_some());
+        let own = if is_plain {
+            None
+        } else {
+            probe::own_config(extensions).as_ref().map(Settings::from)
+        };
+        let mut call =
+            Outgoing::new(agent, own.as_ref().unwrap_or(&agent.settings), request, timeout);
+        let mut response = session.send_blocking(&mut call)?;
+        call.finish(&mut response)?;
         if response.headers().contains_key(SET_COOKIE) {
             response.extensions_mut().insert(HasUri);
-        }
-        // The reply has been judged; now the user's setting can have it.
-        let status = response.status();
-        if self.0.status_as_error && (status.is_client_error() || status.is_server_error()) {
-            return Err(ureq::Error::StatusCode(status.as_u16()).into());
         }
         Ok(response)
     }
 }
 
 impl Adapter for Client {
-    type Http = Option<Agent>;
+    type Http = Option<ureq::Agent>;
 
-    fn assemble(agent: Option<Agent>, mut assembly: Assembly) -> Result<Self, KeeperError> {
-        let status_as_error = agent.as_ref().is_none_or(|a| a.config().http_status_as_error());
-        if let Some(agent) = &agent {
-            assembly = assembly.limit_redirects(agent.config().max_redirects());
-        }
-        let agent = agent.unwrap_or_else(|| {
-            Agent::config_builder().max_redirects(0).http_status_as_error(false).build().into()
-        });
-        let for_tokens = agent.clone();
-        let sender = TokenSender::new(move |request| {
-            let agent = for_tokens.clone();
-            unblock(move || send_token_request(&agent, request))
-        });
-        Ok(Self(Arc::new(Inner { session: assembly.finish(sender)?, agent, status_as_error })))
+    fn assemble(agent: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
+        let agent = Agent::new(agent);
+        let session = assembly.finish(token_call::sender(agent.clone()))?;
+        Ok(Self(Arc::new(Inner { session, agent })))
+    }
+
+    fn token_sender(agent: Self::Http) -> Result<TokenSender, KeeperError> {
+        Ok(token_call::sender(Agent::new(agent)))
     }
 }
 

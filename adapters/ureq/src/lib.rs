@@ -18,10 +18,14 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 
+mod agent;
 mod body;
 mod call;
 mod client;
+mod probe;
 mod request;
+mod settings;
+mod token_call;
 
 pub use body::RequestBody;
 pub use client::Client;

@@ -55,7 +55,8 @@ impl RequestBuilder {
         Self { inner: self.inner.uri(uri), ..self }
     }
 
-    /// Bounds each send of this request, from the DNS lookup to the end of the body.
+    /// Bounds the whole request, as ureq's global timeout does: any wait for a token, every
+    /// redirect, and the body.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
     }

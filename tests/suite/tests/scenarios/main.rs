@@ -33,6 +33,7 @@ mod https;
 mod keys;
 mod lifetimes;
 mod origins;
+mod proxies;
 mod races;
 mod refusals;
 mod rig;

@@ -1,0 +1,54 @@
+//! Moves the bytes of a token call.
+
+use std::io;
+
+use tokenkeeper::ErrorKind;
+use tokenkeeper::http::{Request, Response};
+use tokenkeeper::runtime::unblock;
+use tokenkeeper::transport::{TokenRequest, TokenSender};
+use ureq::{AsSendBody, Timeout};
+
+use crate::KeeperError;
+use crate::agent::Agent;
+use crate::call::read;
+
+/// How many times longer than the keeper a call's thread waits for the reply. Only ureq's own
+/// timeout can end the thread, and that would drop a reply that came while we were frozen.
+const THREAD_PATIENCE: u32 = 60;
+
+pub(crate) fn sender(agent: Agent) -> TokenSender {
+    TokenSender::new(move |request| {
+        let agent = agent.clone();
+        unblock(move || send(&agent, request))
+    })
+}
+
+fn send(agent: &Agent, call: TokenRequest) -> Result<Response<Vec<u8>>, KeeperError> {
+    let (parts, bytes) = call.request.into_parts();
+    let (mut nothing, mut bytes) = ((), bytes.as_slice());
+    let body = if parts.method.is_safe() { nothing.as_body() } else { bytes.as_body() };
+    // A call that the keeper has given up on must not leave afterwards.
+    let (own, half) = (agent.inner.config().timeouts(), call.timeout / 2);
+    let request = agent
+        .configure(Request::from_parts(parts, body))
+        .timeout_resolve(Some(own.resolve.map_or(half, |own| own.min(half))))
+        .timeout_connect(Some(own.connect.map_or(half, |own| own.min(half))))
+        .timeout_global(Some(call.timeout.saturating_mul(THREAD_PATIENCE)))
+        .timeout_per_call(None)
+        .timeout_per_read(None)
+        .timeout_per_write(None)
+        .timeout_send_request(None)
+        .timeout_send_body(None)
+        .timeout_recv_response(None)
+        .timeout_recv_body(None)
+        .build();
+    agent.inner.run(request).and_then(|response| read(response, call.read_limit)).map_err(|cause| {
+        let never_sent = match &cause {
+            ureq::Error::Io(cause) => cause.kind() == io::ErrorKind::ConnectionRefused,
+            ureq::Error::Timeout(stage) => matches!(stage, Timeout::Resolve | Timeout::Connect),
+            cause => matches!(cause, ureq::Error::HostNotFound | ureq::Error::ConnectionFailed),
+        };
+        let error = KeeperError::from_cause(ErrorKind::Transient, &cause);
+        if never_sent { error } else { error.with_reply_lost() }
+    })
+}
