@@ -75,6 +75,10 @@ impl Adapter for AuthLayer {
         let session = assembly.default_runtime(Tokio).finish(sender)?;
         Ok(Self { session: Arc::new(session), replay_limit: 1 << 20 })
     }
+
+    fn token_sender(sender: TokenSender) -> Result<TokenSender, Error> {
+        Ok(sender)
+    }
 }
 
 async fn send_token_request<S, B>(

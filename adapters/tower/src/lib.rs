@@ -2,11 +2,14 @@
 //!
 //! The service beneath must take [`RequestBody`], be `Clone`, and follow no redirects: the layer
 //! follows them, and checks each hop. Errors are boxed, and the keeper's downcast to [`KeeperError`].
+//! For a gRPC call they become a status instead: UNAUTHENTICATED if the user or the operator must
+//! act, and UNAVAILABLE if trying again may help.
 //! All of [`tokenkeeper`] is re-exported. docs/transports.md has set-ups for hyper and tonic.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 
+mod grpc;
 mod layer;
 mod request_body;
 mod response_body;

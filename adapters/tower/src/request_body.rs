@@ -34,6 +34,8 @@ struct Tape {
     take: u32,
     /// A resend has been promised, so the send before it must not outrun the recording.
     held: bool,
+    /// The latest send has read some of it, and the source has not failed.
+    is_under_way: bool,
     reader: Option<Waker>,
 }
 
@@ -50,13 +52,16 @@ impl Recording {
             room: (hint.lower() <= limit as u64).then_some(limit),
             take: 0,
             held: false,
+            is_under_way: false,
             reader: None,
         })))
     }
 
     /// The body for a new send, from its start. Any earlier send's is cut off.
     pub(crate) fn play(&self, has_body: bool) -> RequestBody {
-        lock(&self.0).take += 1;
+        let mut tape = lock(&self.0);
+        (tape.take, tape.is_under_way) = (tape.take + 1, false);
+        drop(tape);
         let take = self.release();
         RequestBody { tape: has_body.then(|| Arc::clone(&self.0)), take, ..RequestBody::default() }
     }
@@ -66,6 +71,14 @@ impl Recording {
         let mut tape = lock(&self.0);
         tape.held = tape.room.is_some();
         tape.held
+    }
+
+    pub(crate) fn is_under_way(&self) -> bool {
+        lock(&self.0).is_under_way
+    }
+
+    pub(crate) fn length(&self) -> Option<u64> {
+        lock(&self.0).length
     }
 
     fn release(&self) -> u32 {
@@ -140,6 +153,7 @@ impl Body for RequestBody {
             return Poll::Ready(Some(Err("the request has been sent again".into())));
         }
         let frame = ready!(tape.next(this.position, cx));
+        tape.is_under_way = !matches!(frame, Some(Err(_)));
         if let Some(Ok(frame)) = &frame {
             this.position += 1;
             this.bytes_read += frame.data_ref().map_or(0, |data| data.len() as u64);

@@ -17,6 +17,10 @@ impl<B: Body<Data = Bytes>> ResponseBody<B> {
     pub(crate) fn new(body: B) -> Self {
         Self { inner: Peeked::new(body), receipt: None }
     }
+
+    pub(crate) fn empty() -> Self {
+        Self { inner: Peeked::default(), receipt: None }
+    }
 }
 
 impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {

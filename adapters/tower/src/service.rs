@@ -2,6 +2,7 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Mutex;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Body;
@@ -10,7 +11,10 @@ use tokenkeeper::transport::{Attempt, Call, Head, Receipt};
 use tower_service::Service;
 
 use crate::request_body::Recording;
-use crate::{AuthLayer, BoxError, RequestBody, ResponseBody, lock};
+use crate::{AuthLayer, BoxError, KeeperError, RequestBody, ResponseBody, grpc, lock};
+
+/// A timeout that has lost less than this is sent as the caller wrote it.
+const NEGLIGIBLE: Duration = Duration::from_millis(10);
 
 /// A service that is signed in, made by [`AuthLayer`].
 ///
@@ -44,15 +48,19 @@ where
         let body = Recording::new(body, layer.replay_limit);
         Box::pin(async move {
             let mut call = Outgoing { ready: &ready, spare, parts, body, receipt: None };
-            let mut response = {
+            let result = {
                 let mut sending = pin!(layer.session.send(&mut call));
                 poll_fn(|cx| {
                     let progress = sending.as_mut().poll(cx);
                     drop(lock(&ready).take());
                     progress
                 })
-                .await?
+                .await
             };
+            let mut response = result.or_else(|error| {
+                let status = call.head().is_grpc().then(|| grpc::reply_for(&*error)).flatten();
+                status.map(|reply| reply.map(|()| ResponseBody::empty())).ok_or(error)
+            })?;
             response.body_mut().receipt = call.receipt;
             Ok(response)
         })
@@ -110,5 +118,28 @@ where
 
     fn await_trailers(&mut self, receipt: Receipt) {
         self.receipt = Some(receipt);
+    }
+
+    fn timeout(&self) -> Option<Duration> {
+        grpc::timeout(&self.parts.headers).filter(|_| self.head().is_grpc())
+    }
+
+    fn set_time_left(&mut self, left: Duration) {
+        if self.timeout().is_some_and(|stated| stated.saturating_sub(left) > NEGLIGIBLE) {
+            grpc::set_timeout(&mut self.parts.headers, left);
+        }
+    }
+
+    async fn timed_out(&mut self, _: KeeperError) -> BoxError {
+        grpc::TimedOut.into()
+    }
+
+    /// A service does not say why a request failed, so any failure after the body began counts.
+    fn is_cut_off(&self, _: &BoxError) -> bool {
+        self.body.is_under_way()
+    }
+
+    fn body_size(&self) -> Option<u64> {
+        self.body.length()
     }
 }

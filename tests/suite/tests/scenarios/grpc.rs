@@ -49,9 +49,8 @@ impl Health for Service {
     }
 }
 
-#[tokio::test]
-async fn a_unary_call_is_replayed_and_a_stream_marks_the_token() {
-    let rig = Rig::new();
+/// A layer on a new server, and a channel to that.
+fn connect(rig: &Rig) -> (AuthLayer, Channel) {
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
     let origin = format!("http://{}", incoming.local_addr().unwrap());
     let service = HealthServer::new(Service(rig.server.clone()));
@@ -59,7 +58,41 @@ async fn a_unary_call_is_replayed_and_a_stream_marks_the_token() {
 
     let builder = AuthLayer::builder(rig.provider(), crate::tower_layer::hyper()).origin(&origin);
     let layer = builder.seed(rig.server.sign_in()).build().unwrap();
-    let channel = Channel::from_shared(origin).unwrap().connect_lazy();
+    (layer, Channel::from_shared(origin).unwrap().connect_lazy())
+}
+
+#[tokio::test]
+async fn a_keepers_error_and_a_timeout_are_statuses() {
+    let rig = Rig::new();
+    let (layer, channel) = connect(&rig);
+    let channel = channel.map_request(|it: Request<RequestBody>| it.map(tonic::body::Body::new));
+    let mut client = HealthClient::new(layer.layer(channel));
+    let mut changes = layer.keeper().changes();
+    rig.server.kill_access_tokens();
+    rig.hold("/token");
+    let mut timed = tonic::Request::new(HealthCheckRequest::default());
+    timed.set_timeout(std::time::Duration::from_millis(300));
+    let status = client.check(timed).await.unwrap_err();
+    assert_eq!((status.code(), status.message()), (Code::Cancelled, "Timeout expired"));
+    rig.release("/token");
+    assert_eq!(changes.recv().await, Some(Change::Refreshed));
+
+    rig.server.kill_access_tokens();
+    rig.route("/token", |_| reply(503, &[], r#"{"error":"100% übel"}"#));
+    let status = client.check(HealthCheckRequest::default()).await.unwrap_err();
+    assert_eq!((status.code(), status.message().contains("100% übel")), (Code::Unavailable, true));
+    layer.keeper().sign_out().await.unwrap();
+    let status = client.watch(HealthCheckRequest::default()).await.unwrap_err();
+    assert_eq!(
+        (status.code(), status.message()),
+        (Code::Unauthenticated, "sign in again: nobody is signed in")
+    );
+}
+
+#[tokio::test]
+async fn a_unary_call_is_replayed_and_a_stream_marks_the_token() {
+    let rig = Rig::new();
+    let (layer, channel) = connect(&rig);
     let channel = channel.map_request(|it: Request<RequestBody>| it.map(tonic::body::Body::new));
     let mut client = HealthClient::new(layer.layer(channel));
     let request = || HealthCheckRequest { service: "abc".into() };

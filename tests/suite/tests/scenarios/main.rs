@@ -36,6 +36,7 @@ mod origins;
 mod proxies;
 mod races;
 mod refusals;
+mod rejections;
 mod rig;
 mod rotation;
 mod salesforce;
