@@ -12,6 +12,9 @@ use super::{Explorer, Violation, World};
 /// Polls between two events, past which the tasks are taken to be spinning.
 const MAX_POLLS: usize = 100_000;
 
+const ONLY_THE_WORLD: &str = "The explorer cannot drive tokio's timers, tasks or sockets: use \
+                              world.sleep, world.spawn, world.send and world.runtime in their place";
+
 /// Each choice that was made, and how many options it had.
 type Path = Vec<(usize, usize)>;
 
@@ -61,7 +64,12 @@ pub(super) fn once(
         Ok(Err(problem)) => problem,
         Err(panic) => {
             let text = panic.downcast_ref::<String>().map(String::as_str);
-            format!("the test panicked: {}", text.or(panic.downcast_ref().copied()).unwrap_or("?"))
+            match text.or(panic.downcast_ref().copied()).unwrap_or("?") {
+                text if text.contains("Tokio 1.x") => {
+                    format!("the test uses tokio. {ONLY_THE_WORLD}")
+                }
+                text => format!("the test panicked: {text}"),
+            }
         }
     };
     // Past its end, a replay takes the first option.
@@ -94,9 +102,8 @@ fn drive(
         options.extend(fallible.map(|&(id, _)| Choice::Point(id, true)));
         options.extend(timer.map(|span| Choice::Timer { span, early }));
         if options.is_empty() {
-            return Err(
-                "deadlock: the test is waiting, and nothing in its world can wake it".into()
-            );
+            let problem = "deadlock: the test is waiting, and nothing in its world can wake it";
+            return Err(format!("{problem}. {ONLY_THE_WORLD}"));
         }
 
         match options.get(choose(options.len())) {

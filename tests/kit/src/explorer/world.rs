@@ -58,6 +58,11 @@ impl World {
         self.server.clock().runtime(Spawner(self.clone()))
     }
 
+    /// Completes once `span` has passed in this world. Use it in place of tokio's timers.
+    pub fn sleep(&self, span: Duration) -> impl Future<Output = ()> + Send + use<> {
+        self.server.clock().sleep(span)
+    }
+
     /// A store. All of one world's share their records, as the processes of one host would.
     pub fn store(&self) -> SimulatedStore {
         SimulatedStore(self.clone())

@@ -43,3 +43,4 @@ mod salesforce;
 mod throttling;
 mod tower_layer;
 mod way_back;
+mod wrapped;
