@@ -1,4 +1,4 @@
-//! No sequence of events breaks G1 to G8.
+//! No sequence of events breaks G1 to G8, or G11.
 #![no_main]
 
 use tokenkeeper_model::{Setup, play};

@@ -101,8 +101,12 @@ impl Attempts {
 
     /// The machine has answered the event from [`rejected`](Self::rejected).
     pub fn answered<T>(&self, answer: Answer<T>) -> Next<T> {
+        // Another request may have cleared the very token that this one was refused with.
+        let is_new = |lease: &Lease<T>| {
+            self.ticket.is_none_or(|it| it.generation != lease.ticket().generation)
+        };
         match answer {
-            Answer::Token(lease) if self.may_resend => Next::Resend(lease),
+            Answer::Token(lease) if self.may_resend && is_new(&lease) => Next::Resend(lease),
             Answer::Failed(error) if self.may_resend => Next::Fail(error),
             _ => Next::Deliver,
         }

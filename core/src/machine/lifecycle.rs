@@ -7,8 +7,8 @@ use super::event::Budget;
 use super::suspicion::Suspicion;
 use super::waiters::Wish;
 use super::{
-    Action, Answer, Change, Machine, Reason, Rejection, Standing, State, Sync, Ticket, Turn,
-    Unsaved,
+    Action, Answer, Change, Machine, Overrules, Reason, Rejection, Standing, State, Sync, Ticket,
+    Turn, Unsaved,
 };
 use crate::error::Cause;
 use crate::{Error, ErrorKind, Issued, Moment, Policy};
@@ -62,7 +62,7 @@ impl<T: Clone> Machine<T> {
         match budget {
             Budget::Full => self.discard(cx.now, ticket),
             Budget::NoResend => self.invalidate(cx.now, ticket),
-            Budget::Spent if ticket.suspect => {}
+            Budget::Spent if ticket.suspect => self.discard(cx.now, ticket),
             Budget::Spent => self.pause.blame(&self.policy, cx.now, ticket.generation),
             Budget::CutOff if !is_present || self.upload_pause.is_on(cx.now) => {}
             Budget::CutOff => {
@@ -276,8 +276,14 @@ impl<T: Clone> Machine<T> {
         self.record = self.record.successor(self.dice.sign_in(self.epoch));
         if self.stored {
             let patience = Some(cx.after(self.policy.save_patience));
-            let is_reset = is_reset || self.unsaved().is_some_and(|earlier| earlier.is_reset);
-            self.sync = Sync::Unsaved(Unsaved { replaces: None, patience, is_reset });
+            let follows_reset =
+                self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
+            let overrules = if is_reset || follows_reset {
+                Overrules::Everything
+            } else {
+                Overrules::OtherSettings
+            };
+            self.sync = Sync::Unsaved(Unsaved { replaces: None, patience, overrules });
         }
     }
 

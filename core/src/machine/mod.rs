@@ -139,8 +139,18 @@ struct Unsaved {
     replaces: Option<u64>,
     /// When failed saves stop holding up waiters; `None` once they have.
     patience: Option<Duration>,
-    /// It replaces even a record that is not ours.
-    is_reset: bool,
+    overrules: Overrules,
+}
+
+/// Which records that cannot be loaded a save may replace. Any save may replace damage.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Overrules {
+    Nothing,
+    /// A sign-in or sign-out, until it has loaded a record of its own settings. One of other
+    /// settings has then come after it.
+    OtherSettings,
+    /// A reset.
+    Everything,
 }
 
 /// The time of one event, and the actions that follow from it.

@@ -6,7 +6,8 @@ use core::time::Duration;
 use super::timing::doubled;
 use super::waiters::Wish;
 use super::{
-    Answer, Change, Held, Machine, Reason, Record, Refusal, Standing, Sync, Turn, Unsaved,
+    Answer, Change, Held, Machine, Overrules, Reason, Record, Refusal, Standing, Sync, Turn,
+    Unsaved,
 };
 use crate::error::Cause;
 use crate::{Error, ErrorKind, Issued, Moment};
@@ -69,7 +70,8 @@ impl<T: Clone> Machine<T> {
             Sync::Unread | Sync::Clean => {
                 let patience = Some(cx.after(self.policy.save_patience));
                 let replaces = Some(self.record.sign_in);
-                self.sync = Sync::Unsaved(Unsaved { replaces, patience, is_reset: false });
+                self.sync =
+                    Sync::Unsaved(Unsaved { replaces, patience, overrules: Overrules::Nothing });
             }
         }
     }
@@ -77,7 +79,9 @@ impl<T: Clone> Machine<T> {
     /// The seed to present in place of a grant that was refused.
     pub(super) fn due_seed(&self) -> Option<&T> {
         let (seed, hash) = self.seed.as_deref()?;
-        let is_refused = self.record.refusal.is_some() && self.record.credential.is_some();
+        // Only the stored record knows every seed that has been used.
+        let is_stored = self.sync == Sync::Clean && self.record.credential.is_some();
+        let is_refused = is_stored && self.record.refusal.is_some();
         (is_refused && !self.record.used_seeds.contains(hash)).then_some(seed)
     }
 
@@ -91,10 +95,10 @@ impl<T: Clone> Machine<T> {
 
     /// A new seed may be another user's, so it is a new sign-in (G8).
     fn sign_in_by_seed(&mut self, cx: &mut Turn<T>) {
-        let replaced = self.unsaved().map_or(Some(self.record.sign_in), |it| it.replaces);
+        let replaced = Some(self.record.sign_in);
         self.begin_sign_in(cx, false);
         if let Sync::Unsaved(unsaved) = &mut self.sync {
-            unsaved.replaces = replaced;
+            (unsaved.replaces, unsaved.overrules) = (replaced, Overrules::Nothing);
         }
         cx.notify(Change::SignedIn);
         self.wake(cx, |wish| wish == Wish::Resend, Answer::Done);

@@ -9,29 +9,35 @@
 //! | ours, at the same revision | they agree; the store may add a refusal                    |
 //! | ours, at an earlier one    | memory: a save has failed, or the store has lost a write   |
 
-use alloc::vec::Vec;
 use core::cmp::Ordering;
 use core::time::Duration;
 
 use super::waiters::Wish;
-use super::{Answer, Change, Held, Machine, Reason, Record, Refusal, Standing, Sync, Turn};
+use super::{
+    Answer, Change, Held, Machine, Overrules, Reason, Record, Refusal, Standing, Sync, Turn,
+};
 use crate::{Error, ErrorKind, Moment, RecordFault};
 
 impl<T: Clone> Machine<T> {
     pub(super) fn reconcile(&mut self, cx: &mut Turn<T>, mut stored: Option<Record<T>>) {
+        let is_other_seeds =
+            stored.as_ref().is_some_and(|stored| self.began_with_other_seed(stored));
         if let Some(stored) = &mut stored {
             // A seed that was spent stays spent, whichever record wins.
-            let ours: Vec<u64> = core::mem::take(&mut self.record.used_seeds);
-            ours.into_iter().for_each(|hash| stored.remember_seed(hash));
-            self.record.used_seeds.clone_from(&stored.used_seeds);
+            stored.used_seeds.iter().for_each(|&hash| self.record.remember_seed(hash));
+            stored.used_seeds.clone_from(&self.record.used_seeds);
         }
         if let Sync::Unsaved(unsaved) = &mut self.sync {
             // An empty store counts as sign-in 0, so that no seed can outrank a real sign-in.
             unsaved.replaces.get_or_insert(stored.as_ref().map_or(0, |stored| stored.sign_in));
+            if stored.is_some() && unsaved.overrules == Overrules::OtherSettings {
+                unsaved.overrules = Overrules::Nothing;
+            }
         }
         match stored {
             _ if self.sync == Sync::Unread => self.start_from(cx, stored),
             None => {}
+            Some(stored) if is_other_seeds => self.join_sign_in(cx, stored),
             Some(stored) if stored.sign_in == self.record.sign_in => {
                 match stored.revision.cmp(&self.record.revision) {
                     Ordering::Greater => self.catch_up(cx, stored),
@@ -46,13 +52,18 @@ impl<T: Clone> Machine<T> {
         self.heed_throttle(cx);
     }
 
+    /// Every seed is sign-in 0, but ours and a sibling's may be two users'.
+    fn began_with_other_seed(&self, stored: &Record<T>) -> bool {
+        let is_other = |seed: &(T, u64)| stored.used_seeds.first().is_some_and(|it| *it != seed.1);
+        self.record.is_initial() && self.seed.as_deref().is_some_and(is_other)
+    }
+
     /// Whether what is unsaved may be written over something that could not be loaded.
     pub(super) fn may_replace(&self, fault: RecordFault) -> bool {
-        self.unsaved().is_some_and(|unsaved| {
-            let is_new_sign_in = unsaved.replaces != Some(self.record.sign_in);
-            unsaved.is_reset
-                || fault.is_damage()
-                || (fault == RecordFault::OtherSettings && is_new_sign_in)
+        self.unsaved().is_some_and(|unsaved| match unsaved.overrules {
+            Overrules::Nothing => fault.is_damage(),
+            Overrules::OtherSettings => fault.is_damage() || fault == RecordFault::OtherSettings,
+            Overrules::Everything => true,
         })
     }
 

@@ -98,10 +98,9 @@ impl<T> Record<T> {
 
     pub(super) fn remember_seed(&mut self, hash: u64) {
         const REMEMBERED: usize = 16;
-        if !self.used_seeds.contains(&hash) {
-            self.used_seeds.push(hash);
-            self.used_seeds.drain(..self.used_seeds.len().saturating_sub(REMEMBERED));
-        }
+        self.used_seeds.retain(|known| *known != hash);
+        self.used_seeds.push(hash);
+        self.used_seeds.drain(..self.used_seeds.len().saturating_sub(REMEMBERED));
     }
 }
 

@@ -110,8 +110,9 @@ impl<T: Clone> Machine<T> {
                 self.proceed(cx);
             }
             (Stage::Throttling { error }, Outcome::Saved(_)) => self.on_throttled(cx, error),
-            (Stage::Looking | Stage::Loading { .. }, Outcome::Loaded(Err(error))) => {
-                self.on_not_loaded(cx, error);
+            (Stage::Looking, Outcome::Loaded(Err(error))) => self.on_not_loaded(cx, error, None),
+            (Stage::Loading { refusal }, Outcome::Loaded(Err(error))) => {
+                self.on_not_loaded(cx, error, refusal);
             }
             (Stage::Locking, Outcome::Locked(Err(error)))
             | (Stage::Saving { .. }, Outcome::Saved(Err(error))) => self.on_store_failed(cx, error),
@@ -307,13 +308,14 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    fn on_not_loaded(&mut self, cx: &mut Turn<T>, error: Error) {
+    fn on_not_loaded(&mut self, cx: &mut Turn<T>, error: Error, refusal: Option<Error>) {
         let Some(fault) = error.record_fault() else { return self.on_store_failed(cx, error) };
         let is_looking = self.is_looking();
         match fault {
             // Without the lock, what looks like damage may be a write that is half done.
             _ if is_looking && (fault.is_damage() || self.unsaved().is_some()) => self.lock(cx),
-            _ if self.may_replace(fault) => self.decide(cx),
+            // As with an empty store, any sign-in that turns up later has come after ours.
+            _ if self.may_replace(fault) => self.on_loaded(cx, None, refusal),
             RecordFault::OtherSettings if !self.self_service => {
                 self.leave_sign_in(cx, error);
                 if is_looking { self.begin(cx) } else { self.proceed(cx) }

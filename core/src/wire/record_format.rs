@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -56,6 +56,14 @@ struct Stored<'a, T> {
     unknown: Members,
 }
 
+/// What a record takes over from the one that it replaces.
+#[derive(Default)]
+struct Heritage {
+    bound_to: Parts,
+    used_seeds: Vec<u64>,
+    unknown: Members,
+}
+
 impl RecordFormat {
     /// For records with this binding, of at most [`Policy::max_document`] bytes.
     pub fn new(binding: Binding, policy: &Policy) -> Self {
@@ -87,7 +95,9 @@ impl RecordFormat {
         record: &Record<T>,
         previous: Option<&[u8]>,
     ) -> Result<Vec<u8>, Error> {
-        let (bound_to, unknown) = self.inherit(previous)?;
+        let Heritage { bound_to, mut used_seeds, unknown } = self.inherit(previous)?;
+        used_seeds.retain(|hash| !record.used_seeds.contains(hash));
+        used_seeds.extend(&record.used_seeds);
         let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         let refusal = |mark: &Refusal| StoredRefusal {
             at_ms: millis(mark.at),
@@ -109,7 +119,7 @@ impl RecordFormat {
             expires_at_ms: record.expires_at.map(millis),
             refusal: record.refusal.as_ref().map(refusal),
             throttle: record.throttle.map(throttle),
-            used_seeds: record.used_seeds.iter().copied().map(hex).collect(),
+            used_seeds: used_seeds.into_iter().map(hex).collect(),
             credential: record.credential.as_ref(),
             unknown,
         };
@@ -121,24 +131,22 @@ impl RecordFormat {
         Ok(bytes)
     }
 
-    /// The binding and the unknown members for a record that replaces `previous`.
-    fn inherit(&self, previous: Option<&[u8]>) -> Result<(Parts, Members), Error> {
-        let ours = || self.binding.parts().clone();
-        let (bound_to, mut members) = match previous.map(|bytes| self.open(bytes)) {
+    fn inherit(&self, previous: Option<&[u8]>) -> Result<Heritage, Error> {
+        let ours = || Heritage { bound_to: self.binding.parts().clone(), ..Heritage::default() };
+        let (bound_to, mut unknown) = match previous.map(|bytes| self.open(bytes)) {
             Some(Ok(opened)) => opened,
             Some(Err(error)) if !error.record_fault().is_some_and(RecordFault::is_damage) => {
                 return Err(error);
             }
-            _ => return Ok((ours(), Members::new())),
+            _ => return Ok(ours()),
         };
-        if take_record::<serde::de::IgnoredAny>(&mut members).is_err() {
-            members.clear();
-        }
-        match self.binding.mismatch(&bound_to) {
-            Some((RecordFault::OtherSettings, _)) => Ok((ours(), members)),
-            Some((fault, part)) => Err(mismatched(fault, part)),
+        match (self.binding.mismatch(&bound_to), take_record::<IgnoredAny>(&mut unknown)) {
+            (Some((fault @ RecordFault::Foreign, part)), _) => Err(mismatched(fault, part)),
+            (_, Err(_)) => Ok(ours()),
+            // The machine could not load this record, so it knows nothing of its seeds.
+            (Some(_), Ok(old)) => Ok(Heritage { used_seeds: old.used_seeds, unknown, ..ours() }),
             // A sibling that knows only an alternative value must still be able to open it.
-            None => Ok((bound_to, members)),
+            (None, Ok(_)) => Ok(Heritage { bound_to, unknown, used_seeds: Vec::new() }),
         }
     }
 

@@ -139,6 +139,9 @@ fn a_refusal_after_a_lost_reply_or_a_dead_task_says_so() {
     dead.rejected("wait, exchange 1 Rejected");
     dead.abandon("Failed(Transient), wake 1 with Transient");
     dead.on(Event::Refresh, "wait, exchange 1 Forced");
+    let mut misconfigured = lost.clone();
+    misconfigured.failed(error(Misconfigured), "Failed(Misconfigured), wake 1 with Misconfigured");
+    assert!(misconfigured.failure().reply_lost());
     for it in [&mut lost, &mut dead] {
         it.failed(error(NeedsReauth), "NeedsReauth, wake 1 with NeedsReauth");
         assert!(it.failure().reply_lost());

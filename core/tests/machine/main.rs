@@ -5,6 +5,9 @@
 mod attempts;
 mod diagram;
 mod driver;
+mod interruptions;
 mod lifecycle;
+mod recovery;
 mod store;
+mod suspicion;
 mod timing;

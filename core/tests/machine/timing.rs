@@ -56,6 +56,22 @@ fn a_lifetime_counts_from_the_request_unless_it_would_be_over() {
 }
 
 #[test]
+fn a_stated_end_counts_unless_believing_it_would_cause_a_loop() {
+    let ends = |issued: Issued<u32>, left| issued.expires_at(START.wall() + seconds(left));
+    let left_of_seed = |issued| Driver::new(Config::new(1).seed(Some(issued))).status().expires_in;
+    assert_eq!(left_of_seed(ends(hour(1), 0)), None);
+    assert_eq!(left_of_seed(ends(hour(1), 9000)), Some(HOUR));
+
+    let mut it = Driver::valid();
+    let lefts = [60, 60, 1800, 50, 1799, 0].map(|left| {
+        it.say(Event::Refresh);
+        it.issued(ends(hour(1), left), "Refreshed, wake 1 with token 1");
+        it.status().expires_in.unwrap().as_secs()
+    });
+    assert_eq!(lefts, [60, 60, 1800, 50, 3600, 3600]);
+}
+
+#[test]
 fn two_quick_retries_are_followed_by_a_backoff_that_doubles_to_a_minute() {
     let mut it = Driver::self_service();
     for full in [1, 2, 4, 8, 16, 32, 60, 60].map(seconds) {

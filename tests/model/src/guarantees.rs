@@ -3,14 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use tokenkeeper_core::machine::{Action, Answer, Change, Event, Outcome, Reason, Record, Step};
+use tokenkeeper_core::machine::{
+    Action, Answer, Change, Event, Outcome, Reason, Record, Step, Throttle,
+};
 use tokenkeeper_core::{ErrorKind, Moment, Policy};
 
 use crate::World;
 use crate::server::Pair;
+use crate::store::Content;
 use crate::world::Caller;
 
 pub const LIFETIME: Duration = Duration::from_secs(3600);
+/// A tick later than this ends a freeze, and waiters then have `THAW` more.
+const LATE: Duration = Duration::from_millis(250);
+const THAW: Duration = Duration::from_secs(5);
+const FREEZES_EXCUSED: u8 = 3;
+const STRIKES: u8 = 16;
 
 /// What has happened in the world, as far as the checks need to know.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -26,6 +34,10 @@ pub struct Ledger {
     pub lease_lost: bool,
     /// A machine that loads a record then can only guess how old its token is.
     pub clock_went_back: bool,
+    pub seeds: BTreeSet<Pair>,
+    pub settings_changed: bool,
+    /// Whatever only the record knew has been lost.
+    pub was_spoilt: bool,
 }
 
 /// What one process has been told and has told. It is lost in a crash.
@@ -33,16 +45,27 @@ pub struct Ledger {
 pub struct Memory {
     /// The newest result of its own exchanges.
     received: Option<Pair>,
+    presented: Option<Pair>,
     last_lent: Option<Pair>,
+    /// Tokens that were rejected, with no success since.
     rejected: BTreeSet<Pair>,
-    /// Grants that it held when it signed out or in.
-    left: BTreeSet<u32>,
+    /// Tokens that have ever been rejected, and how often.
+    strikes: BTreeMap<Pair, u8>,
+    /// The server's refusal was announced, and nothing has changed since.
+    is_refused: bool,
+    /// A renewal has failed, has taken too long, or was told to wait.
+    lacks_replacement: bool,
+    freezes: u8,
+    thawed: Duration,
+    has_reset: bool,
+    /// What it held when it signed out or in.
+    left: BTreeSet<Pair>,
     announced: Option<Option<Pair>>,
     /// A new token has been refused, so G4's pause may be keeping a rejected one in use.
     may_pause: bool,
     save_has_failed: bool,
     has_signed_out: bool,
-    closed: bool,
+    pub closed: bool,
     /// Its renewal died, so it could not keep the lock for what is unsaved.
     pub let_go: bool,
 }
@@ -63,7 +86,45 @@ impl World {
     pub(crate) fn note_rejection(&mut self, p: usize, pair: Pair, may_pause: bool) {
         let memory = &mut self.processes[p].memory;
         memory.rejected.insert(pair);
+        let strikes = memory.strikes.entry(pair).or_default();
+        *strikes = strikes.saturating_add(1);
         memory.may_pause |= may_pause;
+    }
+
+    /// A sign-out that only the record knew of is lost with it.
+    pub(crate) fn note_spoiling(&mut self) {
+        self.ledger.was_spoilt = true;
+        self.ledger.replaced.clear();
+        self.processes.iter_mut().for_each(|it| it.memory.left.clear());
+    }
+
+    pub(crate) fn note_success(&mut self, p: usize, pair: Pair) {
+        self.processes[p].memory.rejected.remove(&pair);
+    }
+
+    /// Returns whether this tick ends a freeze that must be excused.
+    pub(crate) fn note_tick(&mut self, p: usize) -> bool {
+        let (now, process) = (self.now.monotonic(), &mut self.processes[p]);
+        let memory = &mut process.memory;
+        let is_late = process.machine.deadline().is_some_and(|due| now > due + LATE);
+        if is_late {
+            (memory.freezes, memory.thawed) = (memory.freezes.saturating_add(1), now + THAW);
+        }
+        memory.lacks_replacement |= !process.waiters.is_empty();
+        is_late && memory.freezes <= FREEZES_EXCUSED && process.machine.credential().is_some()
+    }
+
+    pub(crate) fn check_exit(&mut self, p: usize) {
+        let process = &self.processes[p];
+        let is_in_time = |it: &&crate::world::Running| {
+            self.now.monotonic() < it.began.monotonic() + Policy::default().wait_timeout
+        };
+        let step = process.running.as_ref().filter(is_in_time).map(|it| &it.step);
+        let is_cut_short = matches!(step, Some(Step::Exchange(_) | Step::Save(_)));
+        self.require(
+            !is_cut_short || self.needs_reset(),
+            "G2: an exit cut an exchange or a save short",
+        );
     }
 
     pub(crate) fn note_outcome(&mut self, p: usize, outcome: &Outcome<Pair>, began: Moment) {
@@ -72,9 +133,12 @@ impl World {
                 self.processes[p].memory.received = Some(*issued.credential());
                 self.note_issue(*issued.credential(), began);
             }
+            Outcome::Loaded(Ok(Some(record))) => {
+                self.processes[p].memory.lacks_replacement |= record.throttle.is_some();
+            }
             Outcome::Exchanged(Err(error)) if error.kind() == ErrorKind::NeedsReauth => {
-                let refused = self.processes[p].machine.credential();
-                self.ledger.refused.extend(refused);
+                let process = &self.processes[p];
+                self.ledger.refused.extend(process.memory.presented);
             }
             _ => {}
         }
@@ -83,12 +147,13 @@ impl World {
     pub(crate) fn check_event(&mut self, p: usize, event: &Event<Pair>) {
         let process = &mut self.processes[p];
         let memory = &mut process.memory;
-        let is_sign_out = *event == Event::SignOut;
+        let is_sign_out = matches!(event, Event::SignOut | Event::Reset);
         if is_sign_out || (matches!(event, Event::SignIn(_)) && !memory.closed) {
-            memory.left.extend(process.machine.credential().map(|pair| pair.grant));
+            memory.left.extend(process.machine.credential());
             (memory.last_lent, memory.received) = (None, None);
         }
         memory.has_signed_out |= is_sign_out;
+        memory.has_reset |= *event == Event::Reset;
         memory.closed |= *event == Event::Close;
     }
 
@@ -99,7 +164,14 @@ impl World {
         self.require(harmless, "a repeated event had an effect");
     }
 
-    pub(crate) fn check_actions(&mut self, caller: Option<Caller>, actions: &[Action<Pair>]) {
+    pub(crate) fn check_actions(
+        &mut self,
+        caller: Option<Caller>,
+        actions: &[Action<Pair>],
+        thaws: bool,
+    ) {
+        let gives_up = actions.iter().any(|it| matches!(it, Action::Stop | Action::Wake(..)));
+        self.require(!(thaws && gives_up), "G1: gave up after a freeze, before reading what came");
         let replies = actions.iter().filter(|it| matches!(it, Action::Answer(_) | Action::Wait(_)));
         let expected = usize::from(caller.is_some());
         self.require(replies.count() == expected, "G5: a call must get one answer or one wait");
@@ -118,6 +190,18 @@ impl World {
         let locked = !self.setup.stored || self.lock == Some(p);
         self.require(!lock_held || (alone && locked), "G1: an exchange without the lock");
 
+        let left = |it: &Throttle| self.now.wall() >= it.at && self.now.wall() < it.at + it.wait;
+        let is_throttled = self.content.record().is_some_and(|record| {
+            record.throttle.as_ref().is_some_and(left)
+                && record.credential == exchange.previous
+                && record.credential.is_some()
+        });
+        self.require(
+            !(lock_held && is_throttled),
+            "G1: an exchange during a wait that was asked for",
+        );
+
+        self.processes[p].memory.presented = exchange.previous;
         let Some(pair) = exchange.previous else {
             return self.require(self.setup.self_service, "an exchange with nothing to present");
         };
@@ -126,11 +210,19 @@ impl World {
         let memory = &self.processes[p].memory;
         let known_elsewhere = is_newer(self.stored_pair())
             || self.processes.iter().any(|it| is_newer(it.memory.received) && !it.memory.let_go);
-        let spent = is_newer(memory.received) || (lock_held && known_elsewhere);
+        let knows_all = lock_held && !self.ledger.was_spoilt;
+        let spent = is_newer(memory.received) || (knows_all && known_elsewhere);
+        let is_new_seed = self.processes[p].machine.credential() != Some(&pair);
+        let held = self.processes[p].machine.credential().copied();
+        let may_try_seed = held.is_some_and(|held| self.is_refused(held))
+            && self.processes[p].configuration.seed == Some(pair);
         let has_cause = matches!(exchange.reason, Reason::Early | Reason::Forced)
-            || memory.rejected.contains(&pair)
+            || is_new_seed
+            || memory.strikes.contains_key(&pair)
             || self.may_be_dead(pair);
-        let has_left = memory.left.contains(&pair.grant);
+        // A seed that the server has never answered is still the configuration's to offer.
+        let has_left = self.has_left(p, pair) && !is_new_seed;
+        self.require(!is_new_seed || may_try_seed, "G11: a seed was tried beside a live grant");
         self.require(!spent, "G2: a refresh token known to be spent was sent");
         self.require(has_cause, "G3: a refresh, though the newest token was good");
         self.require(!has_left, "G8: a refresh of a sign-in that has ended");
@@ -138,14 +230,32 @@ impl World {
 
     pub(crate) fn check_write(&mut self, p: usize, new: &Record<Pair>) {
         self.require(self.lock == Some(p) || self.ledger.lease_lost, "G1: a save without the lock");
-        let may_delete = self.processes[p].memory.has_signed_out;
+        let process = &self.processes[p];
+        let had_none = self.setup.self_service
+            && self.content.record().is_none_or(|old| old.credential.is_none());
+        let may_delete = process.memory.has_signed_out || had_none;
+        let may_replace = !self.content.is_anothers() || process.memory.has_reset;
+        let is_anothers_sign_in =
+            matches!(self.content, Content::Record(_, it) if it != process.configuration.settings);
         self.require(new.credential.is_some() || may_delete, "G7: a grant was deleted");
-        let Some(old) = &self.record else { return };
+        self.require(may_replace, "G11: another's record was replaced without a reset");
+        self.require(
+            !is_anothers_sign_in || new.sign_in > 1,
+            "G11: other settings' record was replaced without a sign-in",
+        );
+        let Some(old) = self.content.record() else { return };
         if old.sign_in == new.sign_in {
             let goes_back = new.revision < old.revision;
             self.require(!goes_back, "G2: a save put an older token back");
         } else {
             self.ledger.replaced.insert(old.sign_in);
+            // A process that lost its lock in mid-save cannot tell other settings' records apart.
+            let lost_lock = self.ledger.lease_lost
+                || self.processes[p].memory.let_go
+                || self.processes[p].memory.save_has_failed;
+            if is_anothers_sign_in && lost_lock {
+                self.ledger.replaced.clear();
+            }
             let returns = self.ledger.replaced.contains(&new.sign_in);
             self.require(!returns, "G8: a save brought back a sign-in that had ended");
         }
@@ -156,15 +266,25 @@ impl World {
         let held = self.processes[p].machine.credential().copied();
         let memory = &mut self.processes[p].memory;
         match change {
-            Change::Failed(error) => memory.save_has_failed |= error.kind() == ErrorKind::Store,
+            Change::Failed(error) => {
+                memory.save_has_failed |= error.kind() == ErrorKind::Store;
+                memory.lacks_replacement = true;
+            }
+            Change::Refreshed => memory.is_refused = false,
+            Change::NeedsReauth(error) if error.record_fault().is_some() => {
+                memory.last_lent = None;
+                self.require(
+                    self.ledger.settings_changed,
+                    "G7: needs-reauth over settings that are the same",
+                );
+            }
             Change::SignedIn | Change::SignedOut => {
-                (memory.last_lent, memory.announced) = (None, None)
+                (memory.last_lent, memory.announced, memory.is_refused) = (None, None, false)
             }
             Change::NeedsReauth(_) => {
                 let again = memory.announced.replace(held) == Some(held);
-                let refused = held.is_some_and(|held| {
-                    self.ledger.refused.iter().any(|it| self.server.is_same_identity(*it, held))
-                });
+                memory.is_refused = true;
+                let refused = held.is_some_and(|held| self.is_refused(held));
                 let stored = self.stored_pair().filter(|_| self.lock == Some(p));
                 let overlooked = stored.zip(held).is_some_and(|(s, h)| s.grant == h.grant && s > h);
                 self.require(!again, "G7: one refusal was announced twice");
@@ -181,20 +301,35 @@ impl World {
         let memory = &self.processes[p].memory;
         match (caller, answer) {
             (_, Answer::Token(lease)) => {
-                self.check_lent(p, *lease.credential());
+                let is_first_send = matches!(caller, Some(Caller::Request(r)) if self.processes[p].requests[r].sent.is_empty());
+                self.check_lent(p, *lease.credential(), is_first_send);
                 self.processes[p].memory.last_lent = Some(*lease.credential());
             }
-            (Some(Caller::Request(_)), Answer::Failed(_)) => {
-                let is_good = |it: Pair| !memory.rejected.contains(&it) && !self.may_be_dead(it);
-                let is_superseded = |it: Pair| memory.rejected.iter().any(|other| *other > it);
-                let withheld = memory.last_lent.is_some_and(|it| is_good(it) && !is_superseded(it));
-                self.require(!withheld || memory.closed, "G6: a good token was withheld");
+            (Some(Caller::Request(r)), Answer::Failed(error)) => {
+                let is_superseded = |it: Pair| memory.strikes.keys().any(|other| *other > it);
+                let is_live =
+                    |it: &Pair| !self.may_be_dead(*it) && !is_superseded(*it) && !memory.closed;
+                let strikes = memory
+                    .last_lent
+                    .filter(is_live)
+                    .map(|it| memory.strikes.get(&it).copied().unwrap_or(0));
+                let is_unsent = self.processes[p].requests[r].sent.is_empty();
+                let is_unproven =
+                    is_unsent && error.kind() != ErrorKind::NeedsReauth && !memory.is_refused;
+                self.require(strikes != Some(0), "G6: a good token was withheld");
+                self.require(
+                    !(is_unproven && strikes.is_some_and(|it| it < STRIKES)),
+                    "G6: a request was not sent, though its token may be good",
+                );
             }
             (Some(Caller::SignOut), Answer::Done) => {
-                let stays = self.stored_pair().is_some_and(|it| memory.left.contains(&it.grant));
+                let stays = self.stored_pair().is_some_and(|it| self.has_left(p, it));
                 // Another process's sign-in may have been under way, and so come after.
                 let is_first = self.stored_pair().is_some_and(|it| it.grant == 0);
-                self.require(!(stays && is_first), "G8: signed out, and the store has the grant");
+                self.require(
+                    !(stays && is_first) || self.ledger.was_spoilt,
+                    "G8: signed out, and the store has the grant",
+                );
             }
             (Some(Caller::Close), Answer::Done) => {
                 let unsaved = self.processes[p].machine.status(self.now).unsaved;
@@ -205,18 +340,19 @@ impl World {
         }
     }
 
-    fn check_lent(&mut self, p: usize, pair: Pair) {
+    fn check_lent(&mut self, p: usize, pair: Pair, is_first_send: bool) {
         let memory = &self.processes[p].memory;
         let is_own = memory.received == Some(pair);
-        let is_seed =
-            pair == Pair { grant: 0, serial: 0 } && (self.setup.seeded || !self.setup.stored);
+        let is_seed = self.ledger.seeds.contains(&pair);
+        let is_last_resort = is_first_send && memory.lacks_replacement && !memory.is_refused;
         let can_know = !is_seed && (is_own || !self.ledger.clock_went_back);
         let expired = can_know && self.now.has_reached(self.ledger.expiry[&pair].1);
-        let rejected = memory.rejected.contains(&pair) && !memory.may_pause;
+        let rejected = memory.rejected.contains(&pair) && !memory.may_pause && !is_last_resort;
         let is_stored = self.stored_pair().is_some_and(|it| it.grant != pair.grant || it >= pair)
-            || self.record.as_ref().is_some_and(|record| record.credential.is_none());
+            || self.content.record().is_some_and(|record| record.credential.is_none())
+            || self.ledger.was_spoilt;
         let too_soon = self.setup.stored && is_own && !is_stored && !memory.save_has_failed;
-        let has_left = memory.left.contains(&pair.grant);
+        let has_left = self.has_left(p, pair);
         self.require(!too_soon, "G2: a new token was handed out before it was saved");
         self.require(!expired, "G6: an expired token was handed out");
         self.require(!rejected, "G6: a rejected token was handed out");
@@ -246,6 +382,7 @@ impl World {
         let deadline = process.machine.deadline();
         let timed = process.waiters.iter().filter(|(_, caller, _)| *caller != Caller::Close);
         let due = timed.map(|(.., since)| *since + Policy::default().wait_timeout).min();
+        let due = due.map(|due| due.max(process.memory.thawed));
         let is_watched = process.waiters.is_empty() || deadline.is_some();
         let is_timely = due.is_none_or(|due| deadline.is_some_and(|deadline| deadline <= due));
         let is_stuck = was_tick && deadline.is_some_and(|it| it <= self.now.monotonic());
@@ -257,7 +394,7 @@ impl World {
         self.require(!is_loose, "G5: idle, with a step running or the lock held");
         if let Some((lease, _)) = fresh {
             // The lock-free path must give just what asking would.
-            self.check_lent(p, *lease.credential());
+            self.check_lent(p, *lease.credential(), false);
             let asked = self.processes[p].machine.clone().handle(self.now, Event::Acquire);
             let agrees = asked.first() == Some(&Action::Answer(Answer::Token(lease)));
             self.require(agrees, "G6: the published token is not the machine's answer");
@@ -279,6 +416,22 @@ impl World {
     }
 
     fn stored_pair(&self) -> Option<Pair> {
-        self.record.as_ref()?.credential
+        self.content.record()?.credential
+    }
+
+    /// A seed that was set aside unspent may begin a new sign-in, once another is refused.
+    fn has_left(&self, p: usize, pair: Pair) -> bool {
+        let may_return = |held: &Pair| {
+            self.ledger.seeds.contains(held) && *held != pair && !self.ledger.refused.is_empty()
+        };
+        self.processes[p]
+            .memory
+            .left
+            .iter()
+            .any(|held| held.grant == pair.grant && !may_return(held))
+    }
+
+    fn is_refused(&self, pair: Pair) -> bool {
+        self.ledger.refused.iter().any(|it| self.server.is_same_identity(*it, pair))
     }
 }

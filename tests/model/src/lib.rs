@@ -1,4 +1,4 @@
-//! The shipped machines in a small hostile world, with G1 to G8 written once as checks.
+//! The shipped machines in a small hostile world, with G1 to G8 and G11 written once as checks.
 //!
 //! A [`World`] holds processes, a store and a server with single-use refresh tokens. stateright
 //! tries every [`Move`] in every order; proptest and the fuzzer play long histories of them.
@@ -6,7 +6,9 @@
 
 mod guarantees;
 mod moves;
+mod recovery;
 mod server;
+mod store;
 mod world;
 
 pub use moves::{Fault, Kind, Move};

@@ -1,5 +1,7 @@
 //! Everything that can happen next.
 
+use tokenkeeper_core::RecordFault;
+
 /// One indivisible happening. The numbers are a process and one of its requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Move {
@@ -30,6 +32,26 @@ pub enum Move {
     Suspend(u64),
     SetClockBack(u64),
 
+    /// The process stands still for longer than every deadline, and its timer fires first.
+    Freeze(usize),
+    /// The program ends without closing, waits as long as the machine asks, and starts again.
+    Exit(usize),
+    /// It starts again with other scopes.
+    ChangeSettings(usize),
+    /// It starts again with a seed that is new and good.
+    NewSeed(usize),
+    /// The record is spoilt in this way.
+    Spoil(RecordFault),
+    Reset(usize),
+    /// From now on this request goes to a route that refuses every token.
+    AimAtNever(usize, usize),
+    /// The reply to this request is a 401, whatever the token.
+    StrayRejection(usize, usize),
+    /// The token endpoint answers 503 until it is healed.
+    Outage,
+
+    /// The connection breaks under this request's upload.
+    CutOff(usize, usize),
     Close(usize),
     Reload(usize),
     Reject(usize),
@@ -55,11 +77,18 @@ pub enum Fault {
     Unusable,
 }
 
-/// The exhaustive search bounds each kind separately.
+/// An exhaustive search takes some kinds of move, up to a budget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Progress,
+    /// What goes wrong with servers, stores, clocks and tasks.
     Trouble,
+    /// What happens to a process: it is frozen, or ends.
+    Interruption,
+    /// What happens between runs: to the settings, the seed or the record.
+    Upheaval,
+    /// Rejections that are not about the token, and an endpoint that cannot replace it.
+    Misjudgement,
     /// Tried in long histories only.
     Exotic,
 }
@@ -69,7 +98,10 @@ impl Move {
         use Move::*;
         match self {
             Start(..) | Reply(..) | Step(_) | Rested(_) => Kind::Progress,
-            Fail(_, Fault::Throttled | Fault::Misconfigured | Fault::Unusable) | Wait(..3000) => {
+            Freeze(_) | Exit(_) | Fail(_, Fault::Throttled) => Kind::Interruption,
+            ChangeSettings(_) | NewSeed(_) | Spoil(_) | Reset(_) => Kind::Upheaval,
+            AimAtNever(..) | StrayRejection(..) | Outage => Kind::Misjudgement,
+            Fail(_, Fault::Misconfigured | Fault::Unusable) | Wait(..3000) | CutOff(..) => {
                 Kind::Exotic
             }
             Close(_) | Reload(_) | Reject(_) | ReplyOnce(..) | Repeat(..) | LoseLease

@@ -16,6 +16,8 @@ pub struct Server {
     grants: BTreeMap<u32, Grant>,
     /// The API refuses every token, however new.
     pub broken: bool,
+    /// The token endpoint answers 503.
+    pub is_down: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -37,6 +39,9 @@ impl Server {
 
     /// Presenting a spent token revokes the whole grant.
     pub fn exchange(&mut self, previous: Option<Pair>) -> Result<Pair, Error> {
+        if self.is_down {
+            return Err(Error::new(ErrorKind::Transient, "503"));
+        }
         let Some(pair) = previous else {
             let pair = self.sign_in();
             self.grants.insert(pair.grant, Grant { self_served: true, ..Grant::default() });
@@ -66,6 +71,10 @@ impl Server {
 
     pub fn kill_access_tokens(&mut self) {
         self.grants.values_mut().for_each(|grant| grant.alive_from = grant.latest + 1);
+    }
+
+    pub fn heal(&mut self) {
+        (self.broken, self.is_down) = (false, false);
     }
 
     pub fn revoke(&mut self) {

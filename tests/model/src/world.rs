@@ -6,13 +6,15 @@ use tokenkeeper_core::machine::{
     Action, Answer, Attempts, Config, Event, Lease, Machine, Next, Outcome, Record, Step, StepId,
     Ticket, WaiterId,
 };
-use tokenkeeper_core::{Error, ErrorKind, Issued, Moment};
+use tokenkeeper_core::{Error, ErrorKind, Issued, Moment, RecordFault};
 
 use crate::guarantees::{LIFETIME, Ledger, Memory};
 use crate::server::{Pair, Server};
+use crate::store::Content;
 use crate::{Fault, Kind, Move};
 
 const OLD_EVENTS: usize = 3;
+const FIRST: Pair = Pair { grant: 0, serial: 0 };
 
 /// The shape of a world.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,7 +35,7 @@ pub struct World {
     pub(crate) setup: Setup,
     pub(crate) now: Moment,
     pub(crate) server: Server,
-    pub(crate) record: Option<Record<Pair>>,
+    pub(crate) content: Content,
     pub(crate) lock: Option<usize>,
     pub(crate) processes: Vec<Process>,
     pub(crate) ledger: Ledger,
@@ -47,20 +49,28 @@ pub(crate) struct Process {
     pub waiters: Vec<(WaiterId, Caller, Duration)>,
     pub requests: Vec<Request>,
     pub memory: Memory,
+    pub configuration: Configuration,
     last_step: Option<StepId>,
     last_ticket: Option<(Ticket, Pair)>,
     /// What the next save is conditional on.
-    seen: Option<Record<Pair>>,
+    seen: Content,
     old_events: Vec<Event<Pair>>,
+}
+
+/// What a process keeps from one run to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Configuration {
+    pub settings: bool,
+    pub seed: Option<Pair>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Running {
     id: StepId,
     pub step: Step<Pair>,
-    began: Moment,
+    pub began: Moment,
     /// Set between the step's effect and the news of it.
-    outcome: Option<Outcome<Pair>>,
+    pub outcome: Option<Outcome<Pair>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -78,6 +88,18 @@ pub(crate) struct Request {
     attempts: Attempts,
     /// Each token sent, and whether the request waited for the exchange that made it.
     pub sent: Vec<(Pair, bool)>,
+    pub was_served: bool,
+    /// Its route refuses every token.
+    is_hopeless: bool,
+}
+
+impl Request {
+    /// One that has not begun never will.
+    pub fn stop(&mut self) {
+        if self.phase == Phase::New {
+            self.phase = Phase::Ended;
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -96,7 +118,7 @@ impl World {
             setup,
             now: Moment::new(Duration::ZERO, Duration::from_secs(1_000_000)),
             server: Server::default(),
-            record: None,
+            content: Content::Empty,
             lock: None,
             processes: Vec::new(),
             ledger: Ledger::default(),
@@ -111,9 +133,12 @@ impl World {
             record.issued_at = world.now.wall();
             record.refresh_at = Some(world.now.wall() + LIFETIME - Duration::from_secs(300));
             record.expires_at = Some(world.now.wall() + LIFETIME);
-            world.record = Some(record);
+            world.content = Content::Record(record, false);
         }
-        world.processes = (0..setup.processes).map(|_| world.boot()).collect();
+        let seed = (setup.seeded || !setup.stored).then_some(FIRST);
+        world.ledger.seeds.extend(seed);
+        let configuration = Configuration { settings: false, seed };
+        world.processes = (0..setup.processes).map(|_| world.boot(configuration)).collect();
         world
     }
 
@@ -141,18 +166,38 @@ impl World {
         requests.map(|request| request.sent.len()).max().unwrap_or(0)
     }
 
-    /// With no more trouble, everything must come to rest, with nothing unsaved or locked.
+    /// From here a sign-in must lead to a working token. And with no more trouble everything must
+    /// come to rest, with nothing unsaved or locked.
     pub fn finish(&mut self) -> Result<(), &'static str> {
         self.verdict()?;
+        self.check_recovery()?;
         self.setup.long = false;
-        for _ in 0..1000 {
-            let Some(&next) = self.moves().iter().find(|it| it.kind() == Kind::Progress) else {
-                self.check_at_rest();
+        if self.content.is_anothers() {
+            // Whatever is unsaved is retried for ever.
+            return Ok(());
+        }
+        self.settle()?;
+        self.check_at_rest();
+        self.verdict()
+    }
+
+    /// Makes ordinary progress until there is none to make. Processes take turns.
+    pub(crate) fn settle(&mut self) -> Result<(), &'static str> {
+        for turn in 0..1000 {
+            let mut moves = self.moves();
+            moves.retain(|it| it.kind() == Kind::Progress);
+            if moves.is_empty() {
                 return self.verdict();
-            };
-            self.apply(next);
+            }
+            self.apply(moves[turn % moves.len()]);
         }
         self.verdict().and(Err("G4: the world never comes to rest"))
+    }
+
+    /// Whether a process is retrying a save that no process may make until a reset.
+    pub fn needs_reset(&self) -> bool {
+        self.content.is_anothers()
+            && self.processes.iter().any(|it| it.machine.status(self.now).unsaved)
     }
 
     pub fn moves(&self) -> Vec<Move> {
@@ -161,9 +206,16 @@ impl World {
             for (r, request) in process.requests.iter().enumerate() {
                 match request.phase {
                     Phase::Ended if !self.setup.long => {}
+                    Phase::New if !request.is_hopeless => {
+                        moves.extend([Move::Start(p, r), Move::AimAtNever(p, r)]);
+                    }
                     Phase::New | Phase::Ended => moves.push(Move::Start(p, r)),
                     Phase::Waiting => moves.push(Move::Cancel(p, r)),
-                    Phase::Sent => moves.extend([Move::Reply(p, r), Move::ReplyOnce(p, r)]),
+                    Phase::Sent => {
+                        let replies =
+                            [Move::Reply, Move::ReplyOnce, Move::StrayRejection, Move::CutOff];
+                        moves.extend(replies.map(|it| it(p, r)));
+                    }
                 }
             }
             match &process.running {
@@ -171,14 +223,25 @@ impl World {
                 None if process.machine.deadline().is_some() => moves.push(Move::Rested(p)),
                 None => {}
             }
-            moves.extend(process.machine.deadline().map(|_| Move::Abandon(p)));
+            if process.machine.deadline().is_some() {
+                moves.extend([Move::Abandon(p), Move::Freeze(p)]);
+            }
             moves.extend([Move::SignOut, Move::SignIn, Move::Force, Move::Reload].map(|it| it(p)));
             moves.extend(process.last_ticket.map(|_| Move::Reject(p)));
             moves.extend((0..process.old_events.len()).map(|index| Move::Repeat(p, index)));
             if self.setup.stored {
-                moves.extend([Move::Crash(p), Move::Close(p)]);
+                moves.extend(
+                    [Move::Crash, Move::Close, Move::Exit, Move::NewSeed, Move::Reset]
+                        .map(|it| it(p)),
+                );
+                // For a grant that needs no sign-in, other settings mean another record.
+                moves.extend((!self.setup.self_service).then_some(Move::ChangeSettings(p)));
             }
         }
+        if self.setup.stored {
+            moves.extend([RecordFault::Damaged, RecordFault::Foreign].map(Move::Spoil));
+        }
+        moves.extend((!self.server.is_down).then_some(Move::Outage));
         moves.extend([Move::KillTokens, Move::Revoke, Move::ToggleApi]);
         moves.extend([Move::Wait(1), Move::Wait(5), Move::Wait(100), Move::Wait(3400)]);
         moves.extend([Move::Suspend(4000), Move::SetClockBack(4000)]);
@@ -206,11 +269,46 @@ impl World {
         let (monotonic, wall) = (self.now.monotonic(), self.now.wall());
         match next {
             Move::Start(p, r) => {
-                self.processes[p].requests[r] = Request::default();
-                self.handle(p, Event::Acquire, Some(Caller::Request(r)));
+                let request = &mut self.processes[p].requests[r];
+                *request = Request { is_hopeless: request.is_hopeless, ..Request::default() };
+                self.handle(p, Event::Send, Some(Caller::Request(r)));
             }
-            Move::Reply(p, r) => self.reply(p, r, true),
-            Move::ReplyOnce(p, r) => self.reply(p, r, false),
+            Move::Reply(p, r) => self.reply(p, r, true, false),
+            Move::ReplyOnce(p, r) => self.reply(p, r, false, false),
+            Move::StrayRejection(p, r) => self.reply(p, r, true, true),
+            Move::AimAtNever(p, r) => self.processes[p].requests[r].is_hopeless = true,
+            Move::CutOff(p, r) => {
+                let request = &mut self.processes[p].requests[r];
+                let &(pair, _) = request.sent.last().expect("it was sent");
+                request.phase = Phase::Ended;
+                if let Some(event) = request.attempts.cut_off() {
+                    self.note_rejection(p, pair, true);
+                    self.handle(p, event, Some(Caller::Request(r)));
+                }
+            }
+            Move::Freeze(p) => {
+                self.now = self.now.after(Duration::from_secs(100));
+                self.handle(p, Event::Tick, None);
+            }
+            Move::Exit(p) => self.exit(p),
+            Move::ChangeSettings(p) => {
+                self.processes[p].configuration.settings ^= true;
+                self.ledger.settings_changed = true;
+                self.restart(p);
+            }
+            Move::NewSeed(p) => {
+                let pair = self.server.sign_in();
+                self.note_issue(pair, self.now);
+                self.ledger.seeds.insert(pair);
+                self.processes[p].configuration.seed = Some(pair);
+                self.restart(p);
+            }
+            Move::Spoil(fault) => {
+                self.content = Content::Spoilt(fault);
+                self.note_spoiling();
+            }
+            Move::Reset(p) => self.handle(p, Event::Reset, Some(Caller::SignOut)),
+            Move::Outage => self.server.is_down = true,
             Move::Step(p) => self.step(p, None),
             Move::Fail(p, fault) => self.step(p, Some(fault)),
             Move::Rested(p) | Move::Timeout(p) => {
@@ -225,14 +323,7 @@ impl World {
                 process.requests[r].phase = Phase::Ended;
                 self.handle(p, Event::Cancel(id), None);
             }
-            Move::Crash(p) => {
-                self.lock.take_if(|holder| *holder == p);
-                let mut reborn = self.boot();
-                for (new, old) in reborn.requests.iter_mut().zip(&self.processes[p].requests) {
-                    new.phase = if old.phase == Phase::New { Phase::New } else { Phase::Ended };
-                }
-                self.processes[p] = reborn;
-            }
+            Move::Crash(p) => self.restart(p),
             Move::Abandon(p) => {
                 self.lock.take_if(|holder| *holder == p);
                 let process = &mut self.processes[p];
@@ -273,15 +364,44 @@ impl World {
         }
     }
 
-    fn boot(&mut self) -> Process {
+    /// Its callers are gone, and its renewal goes on for as long as the machine holds the exit.
+    fn exit(&mut self, p: usize) {
+        for (id, ..) in std::mem::take(&mut self.processes[p].waiters) {
+            self.handle(p, Event::Cancel(id), None);
+        }
+        self.handle(p, Event::Exiting, None);
+        while self.processes[p].machine.holds_exit(self.now) {
+            let moves = self.moves();
+            let is_ours = |it: &&Move| [Move::Step(p), Move::Rested(p)].contains(it);
+            // Waiting for a sibling's lock, or for a reset, loses nothing.
+            let Some(&next) = moves.iter().find(is_ours).filter(|_| !self.needs_reset()) else {
+                break;
+            };
+            self.apply(next);
+        }
+        self.check_exit(p);
+        self.restart(p);
+    }
+
+    fn restart(&mut self, p: usize) {
+        self.lock.take_if(|holder| *holder == p);
+        let mut reborn = self.boot(self.processes[p].configuration);
+        for (new, old) in reborn.requests.iter_mut().zip(&self.processes[p].requests) {
+            new.phase = if old.phase == Phase::New { Phase::New } else { Phase::Ended };
+        }
+        self.processes[p] = reborn;
+    }
+
+    fn boot(&mut self, configuration: Configuration) -> Process {
         self.births += 1;
         // A seed states no lifetime, as one from an environment variable does not.
-        let seed = Issued::new(Pair { grant: 0, serial: 0 });
         let config = Config::new(self.births)
             .stored(self.setup.stored)
             .self_service(self.setup.self_service)
-            .seed((self.setup.seeded || !self.setup.stored).then_some(seed));
+            .seed(configuration.seed.map(Issued::new))
+            .seed_hash(configuration.seed.map(|seed| seed.grant.into()));
         Process {
+            configuration,
             machine: Machine::new(config, self.now),
             running: None,
             waiters: Vec::new(),
@@ -289,17 +409,18 @@ impl World {
             memory: Memory::default(),
             last_step: None,
             last_ticket: None,
-            seen: None,
+            seen: Content::Empty,
             old_events: Vec::new(),
         }
     }
 
-    fn reply(&mut self, p: usize, r: usize, replayable: bool) {
+    fn reply(&mut self, p: usize, r: usize, replayable: bool, is_stray: bool) {
         let request = &mut self.processes[p].requests[r];
         let &(pair, waited) = request.sent.last().expect("it was sent");
-        if self.server.accepts(pair) {
-            request.phase = Phase::Ended;
-            if let Some(event) = request.attempts.accepted() {
+        if self.server.accepts(pair) && !request.is_hopeless && !is_stray {
+            (request.phase, request.was_served) = (Phase::Ended, true);
+            if let Some(event) = request.attempts.uploaded() {
+                self.note_success(p, pair);
                 self.handle(p, event, None);
             }
         } else {
@@ -337,19 +458,19 @@ impl World {
         let store_result = fault.map_or(Ok(()), |_| Err(failure(ErrorKind::Store)));
         match &running.step {
             Step::Lock => Outcome::Locked(store_result.map(|()| self.lock = Some(p))),
-            Step::Load => Outcome::Loaded(store_result.map(|()| {
-                self.processes[p].seen = self.record.clone();
-                self.record.clone()
+            Step::Load => Outcome::Loaded(store_result.and_then(|()| {
+                self.processes[p].seen = self.content.clone();
+                self.content.load(self.processes[p].configuration.settings)
             })),
             Step::Save(_)
-                if fault == Some(Fault::Refused) || self.processes[p].seen != self.record =>
+                if fault == Some(Fault::Refused) || self.processes[p].seen != self.content =>
             {
                 Outcome::Saved(Err(failure(ErrorKind::Store)))
             }
             Step::Save(record) => {
                 self.check_write(p, record);
-                self.record = Some(record.clone());
-                Outcome::Saved(store_result.map(|()| self.processes[p].seen = self.record.clone()))
+                self.content.save(record.clone(), self.processes[p].configuration.settings);
+                Outcome::Saved(store_result.map(|()| self.processes[p].seen = self.content.clone()))
             }
             Step::Unlock => {
                 self.lock.take_if(|holder| *holder == p);
@@ -385,8 +506,9 @@ impl World {
         }
         self.check_event(p, &event);
         let is_tick = event == Event::Tick;
+        let thaws = is_tick && self.note_tick(p);
         let actions = self.processes[p].machine.handle(self.now, event);
-        self.check_actions(caller, &actions);
+        self.check_actions(caller, &actions, thaws);
         let mut exchanged = false;
         for action in actions {
             match action {

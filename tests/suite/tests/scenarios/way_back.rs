@@ -255,6 +255,22 @@ fn a_new_seed_replaces_a_refused_grant(kind: Kind) {
     assert_eq!((presented().len(), host.rig.server.counters().replays), (6, 0));
 }
 
+#[test]
+fn a_spent_seed_is_remembered_past_a_change_of_scopes() {
+    let host = Host::new();
+    let seed = host.rig.server.sign_in();
+    assert_eq!(status(seeded(&host, Kind::Ureq, &seed).get("/api")), 200);
+    let options = Options {
+        provider: host.rig.provider().scopes(["more"]),
+        seed: Some(seed),
+        ..host.options()
+    };
+    sign_in_and_use(&host, &options.clone().build(Kind::Ureq).unwrap());
+    host.rig.server.set_revoked(true);
+    assert_eq!(failure(options.build(Kind::Ureq).unwrap()).kind(), NeedsReauth);
+    assert_eq!(host.rig.server.counters().replays, 0);
+}
+
 fn a_new_seed_is_tried_until_the_server_answers_it(kind: Kind) {
     let host = Host::signed_in();
     host.rig.server.set_revoked(true);

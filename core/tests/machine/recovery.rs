@@ -1,0 +1,158 @@
+//! Records that cannot be used, and new seeds.
+
+use ErrorKind::*;
+use tokenkeeper_core::RecordFault::{self, *};
+
+use crate::driver::*;
+
+fn faulty(fault: RecordFault) -> Outcome<u32> {
+    Outcome::Loaded(Err(error(Store).with_record_fault(fault)))
+}
+
+#[test]
+fn damage_is_judged_under_the_lock_and_other_faults_at_once() {
+    let mut it = Driver::unread();
+    it.on(Event::Acquire, "wait, load");
+    it.clone().done(faulty(Foreign), "Failed(Store), wake 1 with Store");
+    it.clone().done(faulty(OtherSettings), "NeedsReauth, wake 1 with NeedsReauth");
+    it.done(faulty(Damaged), "lock");
+    it.locked("load");
+    it.clone().loaded(record(7, 0, 1), "wake 1 with token 1, unlock");
+    it.done(faulty(Damaged), "Failed(Store), wake 1 with Store, unlock");
+
+    let mut service = Driver::new(Config::new(1).stored(true).self_service(true));
+    service.say(Event::Acquire);
+    service.done(faulty(OtherSettings), "Failed(Store), wake 1 with Store");
+}
+
+#[test]
+fn what_a_sign_in_a_reset_and_a_rotation_each_replace() {
+    let faults = [Damaged, TokenResponse, OtherSettings, Foreign, Newer, TooLarge];
+    let replaces = |it: Driver| {
+        faults.map(|fault| {
+            it.clone()
+                .say(Event::Done(it.step.as_ref().unwrap().0, faulty(fault)))
+                .starts_with("save")
+        })
+    };
+    let after = |events: &[Event<u32>]| {
+        let mut it = Driver::unread();
+        events.iter().for_each(|event| drop(it.say(event.clone())));
+        it.locked("load");
+        it
+    };
+    assert_eq!(replaces(after(&[Event::SignIn(hour(9))])), [true, true, true, false, false, false]);
+    assert_eq!(
+        replaces(after(&[Event::SignOut, Event::SignOut])),
+        [true, true, true, false, false, false]
+    );
+    assert_eq!(replaces(after(&[Event::Reset])), [true; 6]);
+    assert_eq!(replaces(after(&[Event::Reset, Event::SignIn(hour(9))])), [true; 6]);
+
+    let again = |mut it: Driver, stored| {
+        it.say(Event::Done(it.step.as_ref().unwrap().0, Outcome::Loaded(Ok(stored))));
+        it.save_failed("");
+        it.tick("lock");
+        it.locked("load");
+        replaces(it)
+    };
+    assert!(again(after(&[Event::SignOut]), None)[2]);
+    assert!(!again(after(&[Event::SignOut]), Some(record(7, 0, 1)))[2]);
+    assert_eq!(again(after(&[Event::Reset]), Some(record(7, 0, 1))), [true; 6]);
+
+    let mut rotated = Driver::overdue();
+    rotated.tick("lock");
+    rotated.locked("load");
+    assert_eq!(replaces(rotated.clone()), [true, true, false, false, false, false]);
+    rotated.done(faulty(Foreign), "unlock");
+}
+
+#[test]
+fn a_sign_in_with_other_settings_ends_ours() {
+    let mut it = Driver::stored();
+    it.on(Event::StoreChanged, "load");
+    let mut signing_in = it.clone();
+    it.done(faulty(OtherSettings), "NeedsReauth");
+    it.on(Event::Acquire, "NeedsReauth");
+    it.on(Event::StoreChanged, "load");
+    it.done(faulty(OtherSettings), "");
+
+    signing_in.say(Event::SignIn(hour(9)));
+    signing_in.done(faulty(OtherSettings), "lock");
+}
+
+fn seeded(stored: Option<Record<u32>>, expected: &str) -> Driver {
+    let seed = Issued::new(50).expires_in(Duration::ZERO);
+    let mut it = Driver::new(Config::new(1).stored(true).seed(Some(seed)).seed_hash(Some(500)));
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(stored, expected);
+    it
+}
+
+fn refused(used_seeds: &[u64]) -> Record<u32> {
+    let mut record = record(7, 0, 1);
+    record.refusal = Some(Refusal::new(START.wall() - HOUR, "invalid_grant".into()));
+    record.used_seeds = used_seeds.into();
+    record
+}
+
+#[test]
+fn a_new_seed_is_tried_on_a_refused_grant_and_begins_a_new_sign_in() {
+    seeded(Some(refused(&[500])), "wake 1 with token 1");
+    let mut signed_out = refused(&[]);
+    signed_out.credential = None;
+    seeded(Some(signed_out), "wake 1 with NeedsReauth");
+
+    let known = Vec::from_iter(1..=16);
+    let mut it = seeded(Some(refused(&known)), "lock");
+    it.locked("load");
+    it.clone().loaded(refused(&[500]), "exchange 1 Early");
+    it.loaded(refused(&known), "exchange 50 Early");
+    let mut turned_down = it.clone();
+    it.issued(hour(51), "SignedIn, save 51");
+    let saved = it.saving();
+    assert_eq!(saved.used_seeds, [&known[1..], &[500]].concat());
+    assert!(saved.sign_in != 7 && saved.refusal.is_none());
+    it.save_failed("");
+    it.tick("lock");
+    it.locked("load");
+    it.clone().loaded(refused(&known), "save 51");
+    it.loaded(Record::new(8, 0), "SignedOut, wake 1 with NeedsReauth, unlock");
+
+    turned_down.failed(error(NeedsReauth), "load");
+    turned_down.loaded(refused(&[]), "NeedsReauth, wake 1 with token 1, save a refusal");
+    let mark = turned_down.saving();
+    assert_eq!((mark.credential, mark.used_seeds.last()), (Some(1), Some(&500)));
+}
+
+#[test]
+fn a_seed_follows_a_refusal_at_once_and_the_old_request_is_not_resent() {
+    let mut it = seeded(Some(record(7, 0, 1)), "wake 1 with token 1");
+    it.rejected("wait, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 1 Rejected");
+    it.failed(error(NeedsReauth), "load");
+    it.loaded(record(7, 0, 1), "exchange 50 Rejected");
+    it.issued(hour(51), "SignedIn, wake 1 with done, save 51");
+}
+
+#[test]
+fn a_first_seed_is_remembered_and_not_confused_with_a_siblings() {
+    let mut it = seeded(None, "lock");
+    it.locked("load");
+    for (hash, expected) in [(500, "Refreshed"), (600, "SignedIn")] {
+        let mut siblings = record(0, 1, 2);
+        siblings.used_seeds = vec![hash];
+        it.clone().loaded(siblings, &format!("{expected}, wake 1 with token 2, unlock"));
+    }
+    it.loaded(None, "exchange 50 Expired");
+    it.issued(hour(51), "save 51");
+    assert_eq!(it.saving().used_seeds, [500]);
+
+    // A seed that was saved only to carry a wait yields to ours, and is not marked.
+    let mut it = seeded(Some(record(0, 0, 60)), "lock");
+    it.locked("load");
+    it.loaded(record(0, 0, 60), "exchange 50 Expired");
+    it.failed(error(NeedsReauth), "load");
+    it.loaded(record(0, 0, 60), "NeedsReauth, wake 1 with NeedsReauth, unlock");
+}
