@@ -25,8 +25,25 @@ step_plain() {
   cargo test --quiet --locked --workspace --all-features
 }
 
+FIRST_RELEASE=9790eb8
+
+# Builds the interop client as the first release had it, to run beside ours.
+need_first_release() {
+  local sources="$PWD/target/first-release"
+  export FIRST_RELEASE_INTEROP="$TOOLS/bin/interop-$FIRST_RELEASE"
+  [[ ! -x $FIRST_RELEASE_INTEROP ]] || return 0
+  git cat-file -e "$FIRST_RELEASE" || fail "the tests need the commit $FIRST_RELEASE; run: git fetch --unshallow"
+  echo "building the first release"
+  mkdir -p "$sources" "$TOOLS/bin"
+  git archive "$FIRST_RELEASE" | tar -x -C "$sources"
+  (cd "$sources" && CARGO_PROFILE_DEV_DEBUG=false cargo build --quiet --locked --target-dir target --bin interop)
+  mv "$sources/target/debug/interop" "$FIRST_RELEASE_INTEROP"
+  rm -r "$sources"
+}
+
 step_real() {
   need_servers
+  need_first_release
   # A storm opens a thousand connections, and keeps them.
   ulimit -n "$(ulimit -Hn)" 2>/dev/null || ulimit -n 10240
   cargo test --locked --workspace --all-features --test real -- --ignored --test-threads 1 --nocapture "$@"

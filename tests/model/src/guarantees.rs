@@ -285,6 +285,13 @@ impl World {
                 let again = memory.announced.replace(held) == Some(held);
                 memory.is_refused = true;
                 let refused = held.is_some_and(|held| self.is_refused(held));
+                let process = &self.processes[p];
+                let is_untried = |seed: Pair| self.server.is_unused(seed) && !self.is_refused(seed);
+                let is_stored =
+                    self.stored_pair() == held && !process.machine.status(self.now).unsaved;
+                let overlooks_seed =
+                    is_stored && process.configuration.seed.is_some_and(is_untried);
+                self.require(!overlooks_seed, "G11: needs-reauth, with a new seed untried");
                 let stored = self.stored_pair().filter(|_| self.lock == Some(p));
                 let overlooked = stored.zip(held).is_some_and(|(s, h)| s.grant == h.grant && s > h);
                 self.require(!again, "G7: one refusal was announced twice");

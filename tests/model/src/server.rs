@@ -65,6 +65,10 @@ impl Server {
         a.grant == b.grant || [a, b].iter().all(|pair| self.grants[&pair.grant].self_served)
     }
 
+    pub fn is_unused(&self, pair: Pair) -> bool {
+        !self.is_revoked(pair.grant) && self.grants[&pair.grant].latest == pair.serial
+    }
+
     pub fn is_revoked(&self, grant: u32) -> bool {
         self.grants[&grant].revoked
     }

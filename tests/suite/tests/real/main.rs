@@ -4,6 +4,7 @@
 //! runs them, one at a time. Real servers keep real time, so a few of these sleep.
 
 mod examples;
+mod hosts;
 mod interop;
 mod oidc;
 mod process;

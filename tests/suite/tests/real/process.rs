@@ -33,6 +33,19 @@ impl Process {
         Self::start(Command::new(env!("CARGO_BIN_EXE_interop")).arg(config.to_string()))
     }
 
+    /// The interop client as the first release had it. `tests/run real` builds that.
+    pub fn first_release(config: &Value) -> Self {
+        let program =
+            std::env::var_os("FIRST_RELEASE_INTEROP").expect("run this with tests/run real");
+        Self::start(Command::new(program).arg(config.to_string()))
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill =
+            Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]).status();
+        assert!(kill.unwrap().success());
+    }
+
     pub fn say(&mut self, line: impl std::fmt::Display) {
         writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
     }

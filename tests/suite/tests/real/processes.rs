@@ -33,12 +33,15 @@ impl Shared {
         if matches!(self, Self::File(_)) { "file" } else { "Redis" }
     }
 
-    fn config(&self, oidc: &Oidc, index: usize) -> Value {
-        let store = match self {
+    fn place(&self) -> String {
+        match self {
             Self::File(folder) => format!("file:{}", Self::path(folder).display()),
             Self::Redis(redis) => redis.url(),
-        };
-        oidc.config(CLIENTS[index % 2], Some(&store))
+        }
+    }
+
+    fn config(&self, oidc: &Oidc, index: usize) -> Value {
+        oidc.config(CLIENTS[index % 2], Some(&self.place()))
     }
 
     fn bytes(&self) -> Vec<u8> {
@@ -76,6 +79,56 @@ fn eight_processes_make_one_refresh_a_round() {
         }
         println!("{}: {}", store.name(), oidc.get("stats"));
         assert_eq!(oidc.refreshes_and_replays(), (50, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs Node, Redis and the git history; tests/run real"]
+fn the_first_release_and_this_one_share_a_store() {
+    for store in Shared::both() {
+        let oidc = Oidc::start(3600);
+        let start = [Process::interop, Process::first_release];
+        let mut fleet = Vec::from_iter((0..4).map(|it| start[it / 2](&store.config(&oidc, it))));
+        let is_served = |it: &mut Process| it.ask(oidc.burst(1))["statuses"]["200"] == 1;
+        for round in 0..24 {
+            // Each release in turn signs everybody out, and in again.
+            if round % 6 == 0 {
+                assert_eq!(fleet[round / 6].ask(json!({ "op": "sign_out" }))["ok"], true);
+                oidc.kill_access_tokens();
+                fleet
+                    .iter_mut()
+                    .for_each(|it| assert_eq!(it.ask(oidc.burst(1))["errors"]["reauth"], 1));
+                fleet[3 - round / 6].sign_in(&oidc.post("mint"));
+                fleet.iter_mut().for_each(|it| eventually("the sign-in arrives", || is_served(it)));
+            }
+            oidc.kill_access_tokens();
+            fleet.iter_mut().for_each(|process| process.say(oidc.burst(10)));
+            fleet.iter_mut().for_each(|process| assert_served(&process.json(), 10));
+        }
+        assert_eq!(oidc.refreshes_and_replays(), (24, 0));
+    }
+}
+
+#[test]
+#[ignore = "needs Redis and the git history; tests/run real"]
+fn the_first_release_passes_over_a_shared_wait_and_ends_it() {
+    for store in Shared::both() {
+        let server = tokenkeeper_test::FakeServer::new();
+        let site = server.listen().unwrap();
+        let config = json!({ "client": "ureq", "token_endpoint": site.url("/token"), "client_id": "a", "origin": site.url(""), "store": store.place() });
+        let get = |mut process: Process| process.ask(json!({ "op": "send", "url": "/api" }));
+        Process::first_release(&config)
+            .sign_in(&json!({ "refresh_token": server.sign_in().refresh_token() }));
+        server.script([tokenkeeper_test::Fault::Throttled(600)]);
+        for _ in 0..20 {
+            assert_eq!(get(Process::interop(&config))["errors"], json!({ "transient": 1 }));
+        }
+        assert_eq!(server.counters().token_calls, 1);
+
+        assert_served(&get(Process::first_release(&config)), 1);
+        server.kill_access_tokens();
+        assert_served(&get(Process::interop(&config)), 1);
+        assert_eq!((server.counters().token_calls, server.counters().replays), (3, 0));
     }
 }
 
@@ -268,5 +321,23 @@ fn a_damaged_record_is_named_and_kept_and_an_edited_one_opens() {
         }
         store.put(&format!("\u{feff}{}", good.replace('\n', "\r\n\t")));
         assert_eq!(token()["outcome"], "token");
+
+        let copy = || match &store {
+            Shared::File(folder) => {
+                std::fs::read_to_string(folder.path().join("tokens.json.damaged")).ok()
+            }
+            Shared::Redis(redis) => redis.run(&["GET", &format!("{RECORD}:damaged")]),
+        };
+        store.put(&good[..99]);
+        let mut process = Process::interop(&store.config(&oidc, 1));
+        process.sign_in(&oidc.post("mint"));
+        assert_eq!(
+            (token()["outcome"].as_str(), copy().as_deref()),
+            (Some("token"), Some(&good[..99]))
+        );
+        assert_eq!(
+            (process.ask(json!({ "op": "sign_out" })), copy()),
+            (json!({ "ok": true }), None)
+        );
     }
 }

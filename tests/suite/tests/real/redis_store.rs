@@ -1,14 +1,21 @@
 //! The Redis store by itself.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures_lite::future::block_on;
+use serde_json::json;
 use tokenkeeper::store::{DEFAULT_KEY, Store};
 use tokenkeeper::{ErrorKind, Issued, Keeper};
 use tokenkeeper_redis::{RedisStore, redis};
 use tokenkeeper_test::check_store;
 
-use crate::process::eventually;
+use crate::oidc::{Oidc, assert_served};
+use crate::process::{Process, eventually};
 use crate::redis::{Redis, free_port};
 
 const LOCK: &str = "tokenkeeper:default:lock";
@@ -43,6 +50,13 @@ fn it_conforms_with_a_password_and_over_tls() {
     let wrong = plain("hunter3");
     let error = block_on(wrong.load(DEFAULT_KEY, 10)).unwrap_err();
     assert!(!format!("{error:?} {wrong:?} {}", wrong.describe(DEFAULT_KEY)).contains("hunter"));
+
+    // This program has both of rustls's providers, and has chosen neither.
+    let url = format!("rediss://:hunter2@localhost:{port}");
+    let config = json!({ "client": "ureq", "token_endpoint": "http://127.0.0.1:1", "client_id": "a", "origin": "http://127.0.0.1:1", "store": url });
+    let mut interop = Command::new(env!("CARGO_BIN_EXE_interop"));
+    Process::start(interop.env("SSL_CERT_FILE", &cert).arg(config.to_string()))
+        .sign_in(&json!({ "access_token": "a" }));
 
     let roots =
         redis::TlsCertificates { client_tls: None, root_cert: Some(certified.cert.pem().into()) };
@@ -99,5 +113,47 @@ fn many_accounts_share_one_connection_which_is_made_again() {
         assert_eq!(server.run::<String>(&["CLIENT", "LIST"]).lines().count(), 2);
         server.kill();
         server.restart();
+    }
+}
+
+/// Relays to `port`. Each time the counter rises, it forgets its connections and tells nobody.
+fn forgetful_nat(port: u16) -> (u16, Arc<AtomicUsize>) {
+    let (listener, era) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)));
+    let found = (listener.local_addr().unwrap().port(), era.clone());
+    std::thread::spawn(move || {
+        for client in listener.incoming().map(Result::unwrap) {
+            let (server, born) =
+                (TcpStream::connect(("127.0.0.1", port)).unwrap(), era.load(SeqCst));
+            let copy = |it: &TcpStream| it.try_clone().unwrap();
+            for (mut from, mut to) in [(copy(&client), copy(&server)), (server, client)] {
+                let (era, mut buffer) = (era.clone(), [0; 4096]);
+                std::thread::spawn(move || {
+                    while let Ok(count @ 1..) = from.read(&mut buffer) {
+                        if era.load(SeqCst) == born {
+                            let _ = to.write_all(&buffer[..count]);
+                        }
+                    }
+                });
+            }
+        }
+    });
+    found
+}
+
+#[test]
+#[ignore = "needs Node and Redis; tests/run real"]
+fn a_connection_that_a_nat_has_dropped_is_made_again_within_the_renewal() {
+    let (oidc, redis) = (Oidc::start(3600), Redis::start(&[]));
+    let (port, era) = forgetful_nat(redis.port);
+    for client in ["reqwest", "ureq"] {
+        let mut process =
+            Process::interop(&oidc.config(client, Some(&format!("redis://127.0.0.1:{port}"))));
+        process.sign_in(&oidc.post("mint"));
+        eventually("the lock is free", || !redis.run::<bool>(&["EXISTS", LOCK]));
+        era.fetch_add(1, SeqCst);
+        oidc.kill_access_tokens();
+        assert_served(&process.ask(oidc.burst(20)), 20);
+        assert!(process.finish().success());
     }
 }
