@@ -99,7 +99,7 @@ step_fuzz() {
 
 step_mutants() {
   need_crate cargo-mutants cargo-mutants
-  RUST_BACKTRACE=0 cargo mutants --package tokenkeeper-core --file 'core/src/machine/*.rs' --no-default-features \
+  RUST_BACKTRACE=0 cargo mutants --package tokenkeeper-core --file 'core/src/machine/**/*.rs' --no-default-features \
     --jobs 2 --timeout 20 --output target --cargo-arg=--test=machine "$@"
 }
 

@@ -1,7 +1,7 @@
 //! Whether one request is sent again (G4, G8, G10).
 
-use super::event::Budget;
-use super::{Answer, Event, Lease, Rejection, Ticket};
+use super::event::{Answer, Budget, Event, Rejection};
+use super::lease::{Lease, Ticket};
 use crate::{Error, ErrorKind};
 
 /// The attempts of one request: send, judge, wait, resend.

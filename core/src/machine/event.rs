@@ -3,7 +3,8 @@
 use alloc::vec::Vec;
 use core::fmt;
 
-use super::{Lease, Record, Ticket, WaiterId};
+use super::lease::{Lease, Ticket};
+use super::record::Record;
 use crate::{Error, Issued};
 
 /// Something that happened.
@@ -105,6 +106,10 @@ pub enum Answer<T> {
     /// The call failed.
     Failed(Error),
 }
+
+/// Names a caller who is waiting. Ids rise and are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct WaiterId(pub(super) u64);
 
 /// Names one run of a [`Step`], so that a late outcome is not taken for a later step's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,8 +1,7 @@
-//! A token as the machine holds it and as a caller gets it.
+//! A token as a caller gets it.
 
 use core::fmt;
 
-use super::suspicion::Suspicion;
 use crate::Moment;
 
 /// Says which token a request used, without holding the secret.
@@ -25,9 +24,9 @@ pub struct Ticket {
 /// A token on loan to a caller.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Lease<T> {
-    credential: T,
-    ticket: Ticket,
-    expires: Option<Moment>,
+    pub(super) credential: T,
+    pub(super) ticket: Ticket,
+    pub(super) expires: Option<Moment>,
 }
 
 impl<T> Lease<T> {
@@ -50,38 +49,5 @@ impl<T> Lease<T> {
 impl<T> fmt::Debug for Lease<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Lease").field("ticket", &self.ticket).finish_non_exhaustive()
-    }
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Held<T> {
-    pub credential: T,
-    pub expires: Option<Moment>,
-    pub refresh_at: Option<Moment>,
-    /// While the token is on trial: until when a rejection means that the refresh did not help.
-    pub trial: Option<Moment>,
-    /// Set from a rejection until a server takes it after all.
-    pub suspicion: Option<Suspicion>,
-}
-
-impl<T: Clone> Held<T> {
-    pub(super) fn new(credential: T, expires: Option<Moment>, refresh_at: Option<Moment>) -> Self {
-        Self { credential, expires, refresh_at, trial: None, suspicion: None }
-    }
-
-    pub(super) fn is_good(&self, now: Moment) -> bool {
-        self.suspicion.is_none() && self.is_live(now)
-    }
-
-    pub(super) fn is_live(&self, now: Moment) -> bool {
-        !self.expires.is_some_and(|expiry| now.has_reached(expiry))
-    }
-
-    pub(super) fn is_due(&self, now: Moment) -> bool {
-        self.refresh_at.is_some_and(|point| now.has_reached(point))
-    }
-
-    pub(super) fn lend(&self, ticket: Ticket) -> Lease<T> {
-        Lease { credential: self.credential.clone(), ticket, expires: self.expires }
     }
 }

@@ -24,47 +24,40 @@
 //! assert_eq!((waiters.len(), *lease.credential()), (2, "hunter2"));
 //! ```
 
-// Where things are decided:
-//
-// lifecycle  what each call is answered, in each state
-// renewal    the order of lock, load, exchange, save and unlock
-// outcome    what a new token, a failure or a refusal does to the lifecycle
-// reconcile  whether a loaded record or the one in memory wins
-// attempts   whether one request is sent again
+// `parts` holds the state, and `rules` what each event does to it. The other modules are the types
+// that go in and come out.
 mod attempts;
 mod config;
 mod event;
 mod lease;
-mod lifecycle;
-mod outcome;
-mod pause;
-mod reconcile;
+mod parts;
 mod record;
-mod renewal;
+mod rules;
 mod status;
-mod suspicion;
-mod timing;
-mod waiters;
 
-use alloc::{boxed::Box, sync::Arc, vec::Vec};
+use alloc::{sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
 pub use attempts::{Attempts, Next};
 pub use config::Config;
 pub use event::{
-    Action, Answer, Change, Event, Exchange, Outcome, Reason, Rejection, Step, StepId,
+    Action, Answer, Change, Event, Exchange, Outcome, Reason, Rejection, Step, StepId, WaiterId,
 };
 pub use lease::{Lease, Ticket};
 pub use record::{Record, Refusal, Throttle};
 pub use status::{State, Status};
-pub use waiters::WaiterId;
 
-use crate::{Error, Moment, Policy};
-use lease::Held;
-use pause::Pause;
-use renewal::Renewal;
-use timing::{Dice, Skew};
-use waiters::Waiters;
+use crate::{Moment, Policy};
+use parts::backoff::Backoff;
+use parts::context::Context;
+use parts::jitter::Jitter;
+use parts::pause::Pause;
+use parts::polling::Polling;
+use parts::renewal::{Renewal, Stage};
+use parts::replica::{Origin, Replica};
+use parts::schedule::Schedule;
+use parts::token::TokenCache;
+use parts::waiters::{Awaited, Waiters};
 
 /// The lifecycle of one credential of type `T`. See the [module's docs](self).
 ///
@@ -72,144 +65,54 @@ use waiters::Waiters;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Machine<T> {
     policy: Arc<Policy>,
-    dice: Dice,
+    jitter: Jitter,
     self_service: bool,
-    stored: bool,
+    closed: bool,
 
-    /// The newest credential: what the next exchange presents and the next save writes.
-    record: Record<T>,
-    sync: Sync,
-    /// What callers are handed. It lags behind `record` until that is saved.
-    token: Option<Held<T>>,
-    /// What waiters will be told once `record` is saved.
-    staged: Option<Result<Held<T>, Error>>,
-    /// The configured seed and its hash, in case the stored grant is refused.
-    seed: Option<Box<(T, u64)>>,
-    epoch: u64,
-    generation: u64,
-
-    standing: Standing,
-    /// Why an exchange is needed, for as long as one is.
-    wanted: Option<Reason>,
-    renewal: Option<Renewal>,
-    steps: u64,
-    waiters: Waiters,
-
+    /// The newest credential.
+    replica: Replica<T>,
+    /// What callers are handed. It lags behind `replica` until that is saved.
+    token: TokenCache<T>,
+    schedule: Schedule,
+    backoff: Backoff,
     pause: Pause,
     /// The same brake, on refreshes after uploads that were cut off.
     upload_pause: Pause,
-    /// An exchange of the present credential got no reply.
-    reply_lost: bool,
-    failures: u32,
-    /// How many early refreshes in a row brought no later expiry.
-    repeats: u32,
-    skew: Skew,
-    look_wanted: bool,
-    next_look: Moment,
-    /// No token has been handed out yet, so the program may be about to exit.
-    first_use: bool,
-    closed: bool,
-}
 
-/// Whether an exchange may start.
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Standing {
-    Good,
-    /// Not before `until`; and if the server itself set that time, not even when forced.
-    Failed {
-        error: Error,
-        until: Moment,
-        by_server: bool,
-    },
-    NeedsReauth(Error),
-}
-
-/// How the record in memory relates to the store.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Sync {
-    Unread,
-    Clean,
-    Unsaved(Unsaved),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Unsaved {
-    /// The stored sign-in that the record replaces; unknown until the first load after a
-    /// sign-in or sign-out.
-    replaces: Option<u64>,
-    /// When failed saves stop holding up waiters; `None` once they have.
-    patience: Option<Duration>,
-    overrules: Overrules,
-}
-
-/// Which records that cannot be loaded a save may replace. Any save may replace damage.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Overrules {
-    Nothing,
-    /// A sign-in or sign-out, until it has loaded a record of its own settings. One of other
-    /// settings has then come after it.
-    OtherSettings,
-    /// A reset.
-    Everything,
-}
-
-/// The time of one event, and the actions that follow from it.
-struct Turn<T> {
-    now: Moment,
-    actions: Vec<Action<T>>,
-}
-
-impl<T> Turn<T> {
-    fn answer(&mut self, answer: Answer<T>) {
-        self.actions.push(Action::Answer(answer));
-    }
-
-    fn notify(&mut self, change: Change) {
-        self.actions.push(Action::Notify(change));
-    }
-
-    fn after(&self, span: Duration) -> Duration {
-        self.now.monotonic().saturating_add(span)
-    }
+    waiters: Waiters,
+    /// Why an exchange is needed, for as long as one is.
+    demand: Option<Reason>,
+    polling: Polling,
+    renewal: Renewal,
 }
 
 impl<T: Clone> Machine<T> {
     /// A machine that has seen no event.
     pub fn new(config: Config<T>, now: Moment) -> Self {
+        let Config { entropy, policy, self_service, stored, seed, seed_hash } = config;
+        let (jitter, schedule) = (Jitter::new(entropy), Schedule::default());
+        let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
+        let mut replica = Replica::new(entropy, stored);
+        if let Some(seed) = &seed {
+            replica.plant(seed, seed_hash, now);
+        }
         let mut machine = Self {
-            policy: config.policy,
-            dice: Dice::new(config.entropy),
-            self_service: config.self_service,
-            stored: config.stored,
-            record: Record::new(0, 0),
-            sync: if config.stored { Sync::Unread } else { Sync::Clean },
-            token: None,
-            staged: None,
-            seed: None,
-            epoch: 0,
-            generation: 0,
-            standing: Standing::Good,
-            wanted: None,
-            renewal: None,
-            steps: 0,
-            waiters: Waiters::default(),
+            policy,
+            jitter,
+            self_service,
+            closed: false,
+            replica,
+            token: TokenCache::new(seed, stored),
+            schedule,
+            backoff: Backoff::default(),
             pause: Pause::default(),
             upload_pause: Pause::default(),
-            reply_lost: false,
-            failures: 0,
-            repeats: 0,
-            skew: Skew::default(),
-            look_wanted: false,
-            next_look: Moment::default(),
-            first_use: config.stored,
-            closed: false,
+            waiters: Waiters::default(),
+            demand: None,
+            polling: Polling::default(),
+            renewal: Renewal::default(),
         };
-        if let Some(seed) = config.seed {
-            let hash = config.seed_hash.filter(|_| config.stored);
-            machine.seed = hash.map(|hash| Box::new((seed.credential.clone(), hash)));
-            machine.token = Some(machine.hold(seed, now));
-        }
-        if !machine.stored {
+        if !stored {
             machine.require_sign_in();
         }
         machine
@@ -218,48 +121,99 @@ impl<T: Clone> Machine<T> {
     /// Applies `event`, which happened at `now`.
     #[must_use = "the machine counts on these actions being carried out"]
     pub fn handle(&mut self, now: Moment, event: Event<T>) -> Vec<Action<T>> {
-        let mut turn = Turn { now, actions: Vec::new() };
-        let cx = &mut turn;
+        let mut context = Context::new(now);
+        let cx = &mut context;
         match event {
-            Event::Acquire => self.acquire(cx, waiters::Wish::Token),
-            Event::Send => self.acquire(cx, waiters::Wish::Send),
-            Event::Rejected(rejection) => self.on_rejected(cx, rejection),
+            // rules::calls
+            Event::Acquire => self.acquire(cx, Awaited::Token),
+            Event::Send => self.acquire(cx, Awaited::Send),
             Event::Refresh => self.force_refresh(cx),
             Event::SignIn(issued) => self.sign_in(cx, issued),
-            Event::SignOut => self.sign_out(cx, false),
-            Event::Reset => self.sign_out(cx, true),
+            Event::SignOut => self.sign_out(cx, Origin::User),
+            Event::Reset => self.sign_out(cx, Origin::Reset),
             Event::Close => self.close(cx),
+            Event::StoreChanged => self.poll_store(cx),
+            Event::Cancel(waiter) => self.waiters.remove(waiter),
+            // rules::rejections
+            Event::Rejected(rejection) => self.on_rejected(cx, rejection),
             Event::Invalidate(ticket) => self.invalidate(now, ticket),
             Event::Accepted { ticket, resent } => self.on_accepted(ticket, resent),
             Event::Uploaded(ticket) => self.on_uploaded(ticket),
-            Event::Exiting => self.drop_idle_demand(cx),
-            Event::Cancel(waiter) => self.waiters.remove(waiter),
-            Event::StoreChanged => self.look(cx),
+            // rules::steps
             Event::Done(step, outcome) => self.on_done(cx, step, outcome),
+            // rules::interruptions
+            Event::Tick => self.on_tick(cx),
             Event::Abandoned(step) => self.on_abandoned(cx, step),
-            Event::Tick => {
-                self.excuse_freeze(cx);
-                self.expire_waiters(cx);
-                self.expire_step(cx);
-            }
+            Event::Exiting => self.drop_idle_demand(cx),
         }
-        turn.actions
+        context.into_actions()
     }
 
     /// When to send [`Event::Tick`], on the monotonic clock. `None` exactly when no renewal is
     /// under way: an idle machine needs no timer.
     pub fn deadline(&self) -> Option<Duration> {
-        let Renewal { deadline: step, thawed, .. } = *self.renewal.as_ref()?;
+        let (step, thawed) = (self.renewal.deadline()?, self.renewal.thawed());
         Some(self.waiters.deadline().map_or(step, |waiter| waiter.max(thawed).min(step)))
+    }
+
+    /// A report as of `now`.
+    pub fn status(&self, now: Moment) -> Status {
+        let (token, record) = (self.good_token(now), self.replica.record());
+        Status {
+            state: self.state(now),
+            error: self.backoff.error(now),
+            expires_in: token.and_then(|token| token.expires()).map(|at| now.until(at)),
+            refresh_in: token.and_then(|token| self.next_refresh(token)).map(|at| now.until(at)),
+            refreshed_at: record.credential.as_ref().map(|_| record.issued_at),
+            unsaved: self.replica.is_unsaved(),
+        }
+    }
+
+    /// A token, and a moment before which [`Event::Acquire`] would do nothing but hand it out.
+    ///
+    /// A driver can publish this to readers who take no lock. Ask again after every event.
+    pub fn fresh(&self) -> Option<(Lease<T>, Moment)> {
+        let save_is_stalled = self.replica.is_unsaved() && self.renewal.stage().is_none();
+        if self.closed || self.token.is_first_use() || save_is_stalled {
+            return None;
+        }
+        let token = self.token.current().filter(|token| !token.is_rejected())?;
+        let expiry = token.expires().unwrap_or(Moment::NEVER);
+        let until = self.next_refresh(token).map_or(expiry, |point| point.earlier(expiry));
+        Some((self.lend(false)?, until))
+    }
+
+    /// The newest credential, whether or not it is usable.
+    pub fn credential(&self) -> Option<&T> {
+        self.replica.record().credential.as_ref()
+    }
+
+    /// Whether a program that exited at `now` might lose a rotated token, or a sign-in or
+    /// sign-out, and should wait a little. Send [`Event::Exiting`] first.
+    ///
+    /// It does not stay true for a lock that someone else holds, for a store that keeps failing,
+    /// or past [`Policy::wait_timeout`] for a server that does not answer.
+    pub fn holds_exit(&self, now: Moment) -> bool {
+        /// For a step that is about to lead to an exchange.
+        const IMMINENT: Duration = Duration::from_millis(250);
+        let is_at_risk = self.replica.is_unsaved() || self.backoff.reply_lost();
+        let patience = match self.renewal.stage() {
+            Some(Stage::Exchanging { .. } | Stage::Saving { .. }) => self.policy.wait_timeout,
+            _ if self.replica.is_save_overdue() => return false,
+            Some(Stage::Polling | Stage::Locking) if !is_at_risk => IMMINENT,
+            _ => self.policy.wait_timeout,
+        };
+        let began = self.renewal.began(&self.policy);
+        began.is_some_and(|began| now.monotonic() < began.saturating_add(patience))
     }
 }
 
 impl<T> fmt::Debug for Machine<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Machine")
-            .field("epoch", &self.epoch)
-            .field("generation", &self.generation)
-            .field("wanted", &self.wanted)
+            .field("epoch", &self.token.epoch())
+            .field("generation", &self.token.generation())
+            .field("demand", &self.demand)
             .field("renewal", &self.renewal)
             .field("waiters", &self.waiters.len())
             .finish_non_exhaustive()

@@ -1,13 +1,11 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-/// Names a caller who is waiting. Ids rise and are never reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct WaiterId(u64);
+use crate::machine::event::WaiterId;
 
 /// What a waiter is waiting for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Wish {
+pub(crate) enum Awaited {
     /// Any good token.
     Token,
     /// Any good token, or a rejected one if no other can be had.
@@ -22,39 +20,39 @@ pub(super) enum Wish {
     Closed,
 }
 
-impl Wish {
+impl Awaited {
     /// Whether a token that is already there would do.
-    pub(super) fn takes_any_token(self) -> bool {
+    pub(crate) fn takes_any_token(self) -> bool {
         matches!(self, Self::Token | Self::Send | Self::Resend)
     }
 
-    pub(super) fn is_for_token(self) -> bool {
+    pub(crate) fn is_for_token(self) -> bool {
         self.takes_any_token() || self == Self::Forced
     }
 }
 
 /// The callers who wait. Joining, leaving and timing out each take constant time.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Waiters {
+pub(crate) struct Waiters {
     /// One slot for each id from `first` on, in order of deadline. The front one is occupied.
-    slots: VecDeque<Option<(Wish, Duration)>>,
+    slots: VecDeque<Option<(Awaited, Duration)>>,
     first: u64,
     occupied: usize,
 }
 
 impl Waiters {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.occupied
     }
 
-    pub(super) fn push(&mut self, wish: Wish, deadline: Duration) -> WaiterId {
+    pub(crate) fn push(&mut self, awaited: Awaited, deadline: Duration) -> WaiterId {
         let id = WaiterId(self.first + self.slots.len() as u64);
-        self.slots.push_back(Some((wish, deadline)));
+        self.slots.push_back(Some((awaited, deadline)));
         self.occupied += 1;
         id
     }
 
-    pub(super) fn remove(&mut self, id: WaiterId) {
+    pub(crate) fn remove(&mut self, id: WaiterId) {
         let index = id.0.checked_sub(self.first).and_then(|index| usize::try_from(index).ok());
         if index.and_then(|index| self.slots.get_mut(index)?.take()).is_some() {
             self.occupied -= 1;
@@ -62,22 +60,22 @@ impl Waiters {
         }
     }
 
-    /// Removes and names the waiters whose wish is picked.
-    pub(super) fn take(&mut self, pick: impl Fn(Wish) -> bool) -> Vec<WaiterId> {
+    /// Removes and names the waiters that are picked.
+    pub(crate) fn take(&mut self, pick: impl Fn(Awaited) -> bool) -> Vec<WaiterId> {
         self.take_until(Duration::MAX, pick)
     }
 
     /// The same, among those whose deadline is `limit` or earlier.
-    pub(super) fn take_until(
+    pub(crate) fn take_until(
         &mut self,
         limit: Duration,
-        pick: impl Fn(Wish) -> bool,
+        pick: impl Fn(Awaited) -> bool,
     ) -> Vec<WaiterId> {
         let mut taken = Vec::new();
         for (id, slot) in (self.first..).zip(&mut self.slots) {
             match *slot {
                 Some((_, deadline)) if deadline > limit => break,
-                Some((wish, _)) if pick(wish) => {
+                Some((awaited, _)) if pick(awaited) => {
                     *slot = None;
                     taken.push(WaiterId(id));
                 }
@@ -89,14 +87,14 @@ impl Waiters {
         taken
     }
 
-    pub(super) fn any(&self, pick: impl Fn(Wish) -> bool) -> bool {
-        self.slots.iter().flatten().any(|&(wish, _)| pick(wish))
+    pub(crate) fn any(&self, pick: impl Fn(Awaited) -> bool) -> bool {
+        self.slots.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }
 
     /// The earliest deadline. A close has none of its own: each step that it waits for has one.
-    pub(super) fn deadline(&self) -> Option<Duration> {
+    pub(crate) fn deadline(&self) -> Option<Duration> {
         let mut waiters = self.slots.iter().flatten();
-        waiters.find(|(wish, _)| *wish != Wish::Closed).map(|&(_, deadline)| deadline)
+        waiters.find(|(awaited, _)| *awaited != Awaited::Closed).map(|&(_, deadline)| deadline)
     }
 
     fn trim(&mut self) {

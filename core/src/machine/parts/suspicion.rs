@@ -11,24 +11,24 @@ const STRIKES: u8 = 16;
 /// So while no other token can be had, requests still go out with this one. This bounds what they
 /// cost the API if it is really dead.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(super) struct Suspicion {
+pub(crate) struct Suspicion {
     strikes: u8,
     /// On the monotonic clock.
     next_probe: Duration,
 }
 
 impl Suspicion {
-    pub(super) fn strike(&mut self) {
+    pub(crate) fn strike(&mut self) {
         self.strikes = self.strikes.saturating_add(1);
     }
 
     /// Whether any number of requests may still try the token.
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.strikes < STRIKES
     }
 
     /// Whether one more request may. Once the token counts as dead, one a pause does.
-    pub(super) fn admit(&mut self, policy: &Policy, now: Duration) -> bool {
+    pub(crate) fn admit(&mut self, policy: &Policy, now: Duration) -> bool {
         if self.is_open() {
             return true;
         }

@@ -1,6 +1,6 @@
 use core::time::Duration;
 
-use super::timing::doubled;
+use super::jitter::doubled;
 use crate::{Moment, Policy};
 
 /// The brake on refreshes that do not help (G4).
@@ -11,7 +11,7 @@ use crate::{Moment, Policy};
 /// One route that refuses every token causes a pause too, and the token may then really die. What
 /// gives that away is that other requests used to succeed, and now none does.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Pause {
+pub(crate) struct Pause {
     until: Moment,
     doublings: u32,
     /// The oldest generation that has not caused a pause. A thousand refusals of one count once.
@@ -24,12 +24,12 @@ pub(super) struct Pause {
 }
 
 impl Pause {
-    pub(super) fn is_on(&self, now: Moment) -> bool {
+    pub(crate) fn is_on(&self, now: Moment) -> bool {
         !now.has_reached(self.until)
     }
 
     /// The token of `generation` was new, and was refused too.
-    pub(super) fn blame(&mut self, policy: &Policy, now: Moment, generation: u64) {
+    pub(crate) fn blame(&mut self, policy: &Policy, now: Moment, generation: u64) {
         if generation >= self.blameless && !self.is_on(now) {
             self.until = now.after(doubled(policy.min_pause, self.doublings, policy.max_pause));
             self.doublings = self.doublings.saturating_add(1);
@@ -39,7 +39,7 @@ impl Pause {
 
     /// The present token was rejected. Lifts the pause if nothing has worked for long enough,
     /// which doubles each time that this does not help.
-    pub(super) fn rejected(&mut self, policy: &Policy, now: Moment) {
+    pub(crate) fn rejected(&mut self, policy: &Policy, now: Moment) {
         if self.is_on(now) {
             let since = *self.failing_since.get_or_insert(now.monotonic());
             let patience = doubled(policy.min_pause, self.lifts, policy.max_pause);
@@ -51,26 +51,26 @@ impl Pause {
     }
 
     /// Whether a success would be news.
-    pub(super) fn is_watching(&self) -> bool {
+    pub(crate) fn is_watching(&self) -> bool {
         self.failing_since.is_some()
     }
 
     /// A server took the present token.
-    pub(super) fn accepted(&mut self) {
+    pub(crate) fn accepted(&mut self) {
         (self.has_worked, self.failing_since) = (self.has_begun(), None);
     }
 
-    pub(super) fn token_replaced(&mut self) {
+    pub(crate) fn token_replaced(&mut self) {
         self.failing_since = None;
     }
 
     /// Whether there has been a pause since a refresh last helped.
-    pub(super) fn has_begun(&self) -> bool {
+    pub(crate) fn has_begun(&self) -> bool {
         self.doublings > 0
     }
 
     /// A request that was rejected has succeeded with a new token.
-    pub(super) fn helped(&mut self) {
+    pub(crate) fn helped(&mut self) {
         (self.doublings, self.lifts, self.has_worked) = (0, 0, false);
     }
 }

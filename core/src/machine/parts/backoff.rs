@@ -1,0 +1,157 @@
+use alloc::format;
+use core::time::Duration;
+
+use super::jitter::{Jitter, doubled};
+use crate::error::Cause;
+use crate::{Error, ErrorKind, Moment, Policy};
+
+/// What has gone wrong with renewals, and so whether an exchange may start.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Backoff {
+    gate: Gate,
+    /// Transient failures in a row.
+    failures: u32,
+    /// An exchange of the present credential got no reply.
+    reply_lost: bool,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+enum Gate {
+    #[default]
+    Open,
+    /// Shut until then, unless a refresh is forced.
+    Failed(Error, Moment),
+    /// Shut until the time that the server set, even if a refresh is forced.
+    Throttled(Error, Moment),
+    /// Shut until a sign-in, unless a refresh is forced.
+    NeedsReauth(Error),
+}
+
+impl Backoff {
+    /// What keeps an exchange from starting.
+    pub(crate) fn error(&self, now: Moment) -> Option<Error> {
+        match &self.gate {
+            Gate::NeedsReauth(error) => Some(error.clone()),
+            Gate::Failed(error, until) | Gate::Throttled(error, until)
+                if !now.has_reached(*until) =>
+            {
+                Some(error.clone().with_retry_after(now.until(*until)))
+            }
+            _ => None,
+        }
+    }
+
+    /// The end of the last failure's backoff, which may have passed.
+    pub(crate) fn until(&self) -> Option<Moment> {
+        match self.gate {
+            Gate::Failed(_, until) | Gate::Throttled(_, until) => Some(until),
+            Gate::Open | Gate::NeedsReauth(_) => None,
+        }
+    }
+
+    pub(crate) fn needs_reauth(&self) -> bool {
+        matches!(self.gate, Gate::NeedsReauth(_))
+    }
+
+    /// Whether the need for a sign-in is on the server's word, not for want of a refresh token.
+    pub(crate) fn is_refused(&self) -> bool {
+        matches!(&self.gate, Gate::NeedsReauth(why) if !why.is(Cause::NothingToPresent))
+    }
+
+    pub(crate) fn is_throttled(&self, now: Moment) -> bool {
+        matches!(self.gate, Gate::Throttled(_, until) if !now.has_reached(until))
+    }
+
+    pub(crate) fn reply_lost(&self) -> bool {
+        self.reply_lost
+    }
+
+    /// A renewal has failed. Returns the error, with how long calls will now fail fast.
+    pub(crate) fn fail(
+        &mut self,
+        policy: &Policy,
+        jitter: Jitter,
+        now: Moment,
+        error: Error,
+    ) -> Error {
+        let asked = wait_asked(policy, &error);
+        let wait = asked.max(match error.kind() {
+            ErrorKind::Misconfigured => policy.misconfigured_backoff,
+            ErrorKind::Store => policy.store_interval,
+            _ => {
+                let full = doubled(policy.min_backoff, self.failures, policy.max_backoff);
+                let jittered = full - jitter.of(full, self.failures.into());
+                self.failures = self.failures.saturating_add(1);
+                jittered.max(policy.min_backoff)
+            }
+        });
+        let error = error.with_retry_after(wait);
+        // A failed second try does not lift a refusal, or it would be announced again (G7).
+        if !self.needs_reauth() {
+            let gate = if asked.is_zero() { Gate::Failed } else { Gate::Throttled };
+            self.gate = gate(error.clone(), now.after(wait));
+        }
+        error
+    }
+
+    /// The server has asked some machine for a wait. If it asked us, we keep its own words.
+    pub(crate) fn throttle(&mut self, now: Moment, wait: Duration) -> Error {
+        let message = "the token endpoint has asked for a wait (Retry-After)";
+        let error = Error::new(ErrorKind::Transient, message).with_retry_after(wait);
+        if self.needs_reauth() {
+            return error;
+        }
+        if !self.is_throttled(now) {
+            self.gate = Gate::Throttled(error.clone(), now.after(wait));
+        }
+        self.error(now).unwrap_or(error)
+    }
+
+    /// Returns whether this is news.
+    pub(crate) fn require_reauth(&mut self, error: Error) -> bool {
+        !matches!(
+            core::mem::replace(&mut self.gate, Gate::NeedsReauth(error)),
+            Gate::NeedsReauth(_)
+        )
+    }
+
+    /// Lets an exchange start. The next failure still backs off further.
+    pub(crate) fn open(&mut self) {
+        self.gate = Gate::Open;
+    }
+
+    /// There is a new token.
+    pub(crate) fn succeed(&mut self) {
+        (self.gate, self.failures) = (Gate::Open, 0);
+    }
+
+    pub(crate) fn lose_reply(&mut self) {
+        self.reply_lost = true;
+    }
+
+    /// The next exchange presents another credential.
+    pub(crate) fn forget_lost_reply(&mut self) {
+        self.reply_lost = false;
+    }
+
+    /// Notes an exchange's error, and reads a refusal in the light of an earlier lost reply.
+    pub(crate) fn interpret(&mut self, error: Error) -> Error {
+        let is_refusal = matches!(error.kind(), ErrorKind::NeedsReauth | ErrorKind::Misconfigured);
+        if !(self.reply_lost && is_refusal) {
+            self.reply_lost |= error.reply_lost();
+            return error;
+        }
+        let kind =
+            if error.is(Cause::PerhapsSpent) { ErrorKind::NeedsReauth } else { error.kind() };
+        let message = format!(
+            "{}; an earlier attempt got no reply, and may have spent the refresh token",
+            error.message()
+        );
+        error.with_message(message).with_kind(kind).with_reply_lost()
+    }
+}
+
+/// The wait that the server asked for with `error`; zero if it asked for none.
+pub(crate) fn wait_asked(policy: &Policy, error: &Error) -> Duration {
+    error.retry_after().unwrap_or_default().min(policy.max_retry_after)
+}

@@ -1,0 +1,195 @@
+use alloc::format;
+use core::time::Duration;
+
+use super::jitter::doubled;
+use crate::machine::event::StepId;
+use crate::{Error, ErrorKind, Moment, Policy};
+
+/// How much longer callers wait after a freeze, so that what has arrived can be read and saved.
+const THAW: Duration = Duration::from_secs(5);
+/// A host that is always late must still give up in the end.
+const MAX_FREEZES: u8 = 3;
+
+/// Where the renewal stands, and how long it may stay there. `rules::steps` has the order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Renewal {
+    active: Option<Active>,
+    /// How many steps have been started.
+    steps: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Active {
+    stage: Stage,
+    deadline: Duration,
+    /// After a freeze, no waiter times out before this.
+    thawed: Duration,
+    /// Freezes during this stage.
+    freezes: u8,
+    retries: Retries,
+}
+
+/// How many of each there have been so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Retries {
+    exchange: u32,
+    save: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Stage {
+    /// Loading without the lock, which is all that most starts need.
+    Polling,
+    Locking,
+    /// `refusal` is the server's word on the grant, held back until the store is checked (G7).
+    Loading {
+        refusal: Option<Error>,
+    },
+    Exchanging {
+        sent: Moment,
+    },
+    Saving {
+        version: (u64, u64),
+    },
+    /// Saving a wait that the server asked for. Callers get `error` afterwards, since a
+    /// command-line tool exits as soon as it has that.
+    SavingThrottle {
+        error: Error,
+    },
+    /// Unlocking, in order to wait and try a save again.
+    Yielding,
+    /// The delay before a retry. No step runs.
+    Delaying(Retry),
+    Unlocking,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Retry {
+    Exchange,
+    Save,
+}
+
+impl Renewal {
+    /// `None` while no renewal is under way.
+    pub(crate) fn stage(&self) -> Option<&Stage> {
+        self.active.as_ref().map(|active| &active.stage)
+    }
+
+    /// The same, if `step` is the last one started.
+    pub(crate) fn stage_of(&self, step: StepId) -> Option<&Stage> {
+        self.stage().filter(|_| step.0 == self.steps)
+    }
+
+    pub(crate) fn is_polling(&self) -> bool {
+        self.stage() == Some(&Stage::Polling)
+    }
+
+    pub(crate) fn is_running_step(&self) -> bool {
+        !matches!(self.stage(), None | Some(Stage::Delaying(_)))
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        self.active.as_ref().map(|active| active.deadline)
+    }
+
+    /// No waiter times out before this.
+    pub(crate) fn thawed(&self) -> Duration {
+        self.active.as_ref().map_or(Duration::ZERO, |active| active.thawed)
+    }
+
+    /// When the present step began, or was last given its time again.
+    pub(crate) fn began(&self, policy: &Policy) -> Option<Duration> {
+        self.active
+            .as_ref()
+            .map(|active| active.deadline.saturating_sub(active.time_allowed(policy)))
+    }
+
+    pub(crate) fn may_retry_exchange(&self, policy: &Policy) -> bool {
+        self.retries().exchange < policy.quick_retries
+    }
+
+    /// Enters a stage that has a step, and names that.
+    pub(crate) fn start(&mut self, policy: &Policy, now: Moment, stage: Stage) -> StepId {
+        self.enter(policy, now, stage);
+        self.steps += 1;
+        StepId(self.steps)
+    }
+
+    /// Waits before a retry, for longer each time.
+    pub(crate) fn delay(&mut self, policy: &Policy, now: Moment, retry: Retry) {
+        let retries = &mut self.enter(policy, now, Stage::Delaying(retry)).retries;
+        let count = match retry {
+            Retry::Exchange => &mut retries.exchange,
+            Retry::Save => &mut retries.save,
+        };
+        *count = count.saturating_add(1);
+    }
+
+    /// The exchange has ended, well or badly, and the next has its own quick retries.
+    pub(crate) fn end_exchange(&mut self) {
+        if let Some(active) = &mut self.active {
+            active.retries.exchange = 0;
+        }
+    }
+
+    pub(crate) fn end(&mut self) {
+        self.active = None;
+    }
+
+    /// The process has not been running. The reply may be waiting in a socket, so the step gets
+    /// its time again.
+    pub(crate) fn thaw(&mut self, policy: &Policy, now: Moment) {
+        let is_running_step = self.is_running_step();
+        if let Some(active) = self.active.as_mut().filter(|active| active.freezes < MAX_FREEZES) {
+            active.freezes += 1;
+            active.thawed = now.after(THAW.min(policy.wait_timeout)).monotonic();
+            if is_running_step {
+                active.deadline = now.after(active.time_allowed(policy)).monotonic();
+            }
+        }
+    }
+
+    /// The stage and its error, once its deadline has come.
+    pub(crate) fn overdue(&self, policy: &Policy, now: Moment) -> Option<(Stage, Error)> {
+        let active = self.active.as_ref().filter(|active| active.deadline <= now.monotonic())?;
+        Some((active.stage.clone(), self.timeout_error(active.time_allowed(policy))))
+    }
+
+    /// The error for having waited `span`, which says on what.
+    pub(crate) fn timeout_error(&self, span: Duration) -> Error {
+        let (kind, subject) = match self.stage() {
+            Some(Stage::Exchanging { .. } | Stage::Delaying(Retry::Exchange)) => {
+                (ErrorKind::Transient, "the token endpoint, which has not answered")
+            }
+            Some(Stage::Locking) => {
+                (ErrorKind::Store, "the store's lock; another process may be stuck in a refresh")
+            }
+            _ => (ErrorKind::Store, "the store, which has not answered"),
+        };
+        Error::new(kind, format!("gave up after {span:?} on {subject}"))
+    }
+
+    fn retries(&self) -> Retries {
+        self.active.as_ref().map(|active| active.retries).unwrap_or_default()
+    }
+
+    fn enter(&mut self, policy: &Policy, now: Moment, stage: Stage) -> &mut Active {
+        let (thawed, retries) = (self.thawed(), self.retries());
+        let mut active = Active { stage, deadline: Duration::ZERO, thawed, freezes: 0, retries };
+        active.deadline = now.after(active.time_allowed(policy)).monotonic();
+        self.active.insert(active)
+    }
+}
+
+impl Active {
+    fn time_allowed(&self, policy: &Policy) -> Duration {
+        let delay = |retries, most| doubled(policy.retry_delay, retries, most);
+        match self.stage {
+            Stage::Locking => policy.wait_timeout,
+            Stage::Exchanging { .. } => policy.exchange_timeout,
+            Stage::Delaying(Retry::Exchange) => delay(self.retries.exchange, policy.max_backoff),
+            Stage::Delaying(Retry::Save) => delay(self.retries.save, policy.store_interval),
+            _ => policy.store_timeout,
+        }
+    }
+}

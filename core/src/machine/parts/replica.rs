@@ -1,0 +1,300 @@
+//! The record in memory, and whether it or a loaded one wins.
+//!
+//! | The store holds            | Winner                                                     |
+//! |----------------------------|------------------------------------------------------------|
+//! | nothing                    | memory                                                     |
+//! | a record, on a first load  | the store, so that a seed never puts a spent token back    |
+//! | another sign-in            | the store, unless a sign-in or sign-out here replaces it   |
+//! | ours, at a later revision  | the store                                                  |
+//! | ours, at the same revision | they agree; the store may add a refusal or a throttle      |
+//! | ours, at an earlier one    | memory: a save has failed, or the store has lost a write   |
+
+use alloc::{boxed::Box, string::ToString};
+use core::{cmp::Ordering, time::Duration};
+
+use super::jitter::scramble;
+use super::token::Cached;
+use crate::machine::record::{Record, Refusal, Throttle};
+use crate::{Error, Moment, RecordFault};
+
+/// This machine's copy of the record: what the next exchange presents, and the next save writes.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Replica<T> {
+    record: Record<T>,
+    sync: Sync,
+    /// The configured seed and its hash, in case the stored grant is refused.
+    seed: Option<Box<(T, u64)>>,
+    /// Our sign-ins are named by this plus their epoch.
+    names: u64,
+}
+
+/// How the record relates to the store.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Sync {
+    NoStore,
+    Unread,
+    Clean,
+    Unsaved(Unsaved),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Unsaved {
+    /// The stored sign-in that the record replaces; unknown until the first load after a
+    /// sign-in or sign-out.
+    replaces: Option<u64>,
+    /// When failed saves stop holding up waiters; `None` once they have.
+    patience: Option<Duration>,
+    overrules: Overrules,
+}
+
+/// Which records that cannot be loaded a save may replace. Any save may replace damage.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Overrules {
+    Nothing,
+    /// A sign-in or sign-out, until it has loaded a record of its own settings. One of other
+    /// settings has then come after it.
+    OtherSettings,
+    /// A reset.
+    Everything,
+}
+
+/// What begins a new sign-in here.
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    /// The user signs in or out.
+    User,
+    Reset,
+    /// A new seed has taken the place of the stored grant.
+    Seed,
+}
+
+/// What a load has shown.
+pub(crate) enum Comparison<T> {
+    /// It is the first. Without a record, the seed stands.
+    First(Option<Record<T>>),
+    /// The store has nothing that memory lacks.
+    Behind,
+    Same {
+        is_newly_refused: bool,
+    },
+    /// The store has a later token of our sign-in.
+    Ahead(Record<T>),
+    OtherSignIn(Record<T>),
+}
+
+impl<T: Clone> Replica<T> {
+    pub(crate) fn new(entropy: u64, is_stored: bool) -> Self {
+        let sync = if is_stored { Sync::Unread } else { Sync::NoStore };
+        Self { record: Record::new(0, 0), sync, seed: None, names: scramble(entropy) }
+    }
+
+    pub(crate) fn record(&self) -> &Record<T> {
+        &self.record
+    }
+
+    pub(crate) fn has_credential(&self) -> bool {
+        self.record.credential.is_some()
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.sync != Sync::NoStore
+    }
+
+    pub(crate) fn is_unread(&self) -> bool {
+        self.sync == Sync::Unread
+    }
+
+    pub(crate) fn is_clean(&self) -> bool {
+        self.sync == Sync::Clean
+    }
+
+    pub(crate) fn is_unsaved(&self) -> bool {
+        self.unsaved().is_some()
+    }
+
+    /// Whether saves have failed for so long that callers no longer wait for them.
+    pub(crate) fn is_save_overdue(&self) -> bool {
+        self.unsaved().is_some_and(|unsaved| unsaved.patience.is_none())
+    }
+
+    /// Starts from a seed, which is remembered if it has a hash.
+    pub(crate) fn plant(&mut self, seed: &Cached<T>, hash: Option<u64>, now: Moment) {
+        self.seed = hash.map(|hash| Box::new((seed.credential().clone(), hash)));
+        self.put(seed, now);
+    }
+
+    /// Leaves the record with no credential, under a new name.
+    pub(crate) fn begin_sign_in(&mut self, origin: Origin, epoch: u64, patience: Duration) {
+        let follows_reset = self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
+        let (replaces, overrules) = match origin {
+            Origin::Seed => (Some(self.record.sign_in), Overrules::Nothing),
+            Origin::User if !follows_reset => (None, Overrules::OtherSettings),
+            Origin::User | Origin::Reset => (None, Overrules::Everything),
+        };
+        self.record = self.record.successor(self.names.wrapping_add(epoch));
+        if self.is_stored() {
+            self.sync = Sync::Unsaved(Unsaved { replaces, patience: Some(patience), overrules });
+        }
+    }
+
+    /// Puts in a token whose life began at `start`, and drops the marks on the last.
+    pub(crate) fn put(&mut self, token: &Cached<T>, start: Moment) {
+        self.record = Record {
+            revision: self.record.revision,
+            credential: Some(token.credential().clone()),
+            issued_at: start.wall(),
+            expires_at: token.expires().map(Moment::wall),
+            refresh_at: token.refresh_at().map(Moment::wall),
+            ..self.record.successor(self.record.sign_in)
+        };
+    }
+
+    /// Puts in the result of an exchange.
+    pub(crate) fn rotate(&mut self, token: &Cached<T>, start: Moment, patience: Duration) {
+        self.put(token, start);
+        self.record.revision = self.record.revision.saturating_add(1);
+        if self.is_clean() {
+            let (replaces, patience) = (Some(self.record.sign_in), Some(patience));
+            self.sync =
+                Sync::Unsaved(Unsaved { replaces, patience, overrules: Overrules::Nothing });
+        }
+    }
+
+    pub(crate) fn mark_refused(&mut self, now: Moment, error: &Error) {
+        self.record.refusal = Some(Refusal::new(now.wall(), error.message().to_string()));
+    }
+
+    pub(crate) fn mark_throttled(&mut self, now: Moment, wait: Duration) {
+        self.record.throttle = Some(Throttle::new(now.wall(), wait));
+    }
+
+    pub(crate) fn mark_saved(&mut self) {
+        self.sync = Sync::Clean;
+    }
+
+    /// A save has failed. Returns whether this is the failure that makes it overdue.
+    pub(crate) fn lose_patience(&mut self, now: Moment) -> bool {
+        let Sync::Unsaved(unsaved) = &mut self.sync else { return false };
+        unsaved.patience.take_if(|end| now.monotonic() >= *end).is_some()
+    }
+
+    /// What the next exchange presents.
+    pub(crate) fn grant(&self) -> Option<&T> {
+        let seed = self.seed.as_deref().filter(|_| self.is_seed_due());
+        seed.map(|(seed, _)| seed).or(self.record.credential.as_ref())
+    }
+
+    /// Whether to present the seed in place of a grant that was refused.
+    pub(crate) fn is_seed_due(&self) -> bool {
+        let is_new = |seed: &(T, u64)| !self.record.used_seeds.contains(&seed.1);
+        // Only the stored record knows every seed that has been used.
+        self.is_clean()
+            && self.has_credential()
+            && self.record.refusal.is_some()
+            && self.seed.as_deref().is_some_and(is_new)
+    }
+
+    /// The server has answered an exchange. If that presented the seed, it is not tried again.
+    pub(crate) fn spend_seed(&mut self) {
+        let was_presented = self.is_seed_due() || self.record.is_initial();
+        if let Some(seed) = self.seed.take_if(|_| was_presented) {
+            self.record.remember_seed(seed.1);
+        }
+    }
+
+    /// Compares a loaded record with ours, and takes over its marks if they agree. `epoch` is the
+    /// latest that we have begun.
+    pub(crate) fn compare(&mut self, stored: Option<Record<T>>, epoch: u64) -> Comparison<T> {
+        if let Sync::Unsaved(unsaved) = &mut self.sync {
+            // An empty store counts as sign-in 0, so that no seed can outrank a real sign-in.
+            unsaved.replaces.get_or_insert(stored.as_ref().map_or(0, |stored| stored.sign_in));
+            if stored.is_some() && unsaved.overrules == Overrules::OtherSettings {
+                unsaved.overrules = Overrules::Nothing;
+            }
+        }
+        let Some(mut stored) = stored else {
+            return if self.is_unread() { Comparison::First(None) } else { Comparison::Behind };
+        };
+        let began_elsewhere = self.began_with_other_seed(&stored);
+        // A seed that was spent stays spent, whichever record wins.
+        stored.used_seeds.iter().for_each(|&hash| self.record.remember_seed(hash));
+        stored.used_seeds.clone_from(&self.record.used_seeds);
+
+        match stored.revision.cmp(&self.record.revision) {
+            // Only a throttle has been saved so far, so our own seed is as good as any.
+            _ if self.is_unread() && stored.is_initial() && self.has_credential() => {
+                self.record.throttle = stored.throttle;
+                Comparison::First(None)
+            }
+            _ if self.is_unread() => Comparison::First(Some(stored)),
+            _ if began_elsewhere => Comparison::OtherSignIn(stored),
+            _ if stored.sign_in != self.record.sign_in => {
+                match self.supersedes(stored.sign_in, epoch) {
+                    true => Comparison::Behind,
+                    false => Comparison::OtherSignIn(stored),
+                }
+            }
+            Ordering::Less => Comparison::Behind,
+            Ordering::Equal if !self.is_rival(&stored) => self.take_marks(stored),
+            Ordering::Equal | Ordering::Greater => Comparison::Ahead(stored),
+        }
+    }
+
+    /// Takes over `stored`, and returns its token with its times on our clocks.
+    pub(crate) fn adopt(&mut self, stored: Record<T>, now: Moment) -> Option<Cached<T>> {
+        // The writer's clock may be ahead of ours, but no token outlives its whole lifetime.
+        let elapsed_until = now.wall().max(stored.issued_at);
+        let local = |at: Duration| now.after(at.saturating_sub(elapsed_until));
+        let (expires, refresh_at) = (stored.expires_at.map(local), stored.refresh_at.map(local));
+        self.record = stored;
+        Some(Cached::new(self.record.credential.clone()?, expires, refresh_at))
+    }
+
+    /// Forgets the sign-in, with nothing to save.
+    pub(crate) fn clear(&mut self) {
+        self.record = self.record.successor(0);
+    }
+
+    /// Whether what is unsaved may be written over something that could not be loaded.
+    pub(crate) fn may_replace(&self, fault: RecordFault) -> bool {
+        self.unsaved().is_some_and(|unsaved| match unsaved.overrules {
+            Overrules::Nothing => fault.is_damage(),
+            Overrules::OtherSettings => fault.is_damage() || fault == RecordFault::OtherSettings,
+            Overrules::Everything => true,
+        })
+    }
+
+    fn unsaved(&self) -> Option<Unsaved> {
+        if let Sync::Unsaved(unsaved) = self.sync { Some(unsaved) } else { None }
+    }
+
+    fn take_marks(&mut self, stored: Record<T>) -> Comparison<T> {
+        self.record.throttle = stored.throttle.or(self.record.throttle);
+        // Stores round times, so only the mark's presence and age in seconds are compared.
+        let seconds = |mark: &Option<Refusal>| mark.as_ref().map(|mark| mark.at.as_secs());
+        let is_newly_refused = seconds(&stored.refusal) > seconds(&self.record.refusal);
+        if is_newly_refused {
+            self.record.refusal = stored.refusal;
+        }
+        Comparison::Same { is_newly_refused }
+    }
+
+    /// Every seed is sign-in 0, but ours and a sibling's may be two users'.
+    fn began_with_other_seed(&self, stored: &Record<T>) -> bool {
+        let is_other = |seed: &(T, u64)| stored.used_seeds.first().is_some_and(|it| *it != seed.1);
+        self.record.is_initial() && self.seed.as_deref().is_some_and(is_other)
+    }
+
+    /// Whether our record is known to have come after this sign-in.
+    fn supersedes(&self, sign_in: u64, epoch: u64) -> bool {
+        // One of our own can turn up late, from a save that timed out and landed all the same.
+        let is_ours = (1..=epoch).contains(&sign_in.wrapping_sub(self.names));
+        is_ours || self.unsaved().is_some_and(|unsaved| unsaved.replaces == Some(sign_in))
+    }
+
+    /// Whether a sibling made this revision too, after our lock was lost. The one that was saved
+    /// wins, so that everyone goes on from the same refresh token.
+    fn is_rival(&self, stored: &Record<T>) -> bool {
+        self.is_unsaved() && stored.issued_at.as_millis() != self.record.issued_at.as_millis()
+    }
+}

@@ -1,0 +1,155 @@
+//! What each call is answered. `acquire` holds the whole lifecycle in one `match`.
+
+use super::answers::no_sign_in;
+use crate::machine::parts::context::Context;
+use crate::machine::parts::replica::Origin;
+use crate::machine::parts::waiters::Awaited;
+use crate::machine::{Answer, Change, Machine, Reason, State};
+use crate::{Error, ErrorKind, Issued, Moment};
+
+impl<T: Clone> Machine<T> {
+    pub(crate) fn acquire(&mut self, cx: &mut Context<T>, awaited: Awaited) {
+        let now = cx.now;
+        self.token.note_expiry(now);
+        let is_due = self.good_token(now).map(|token| token.is_due(now));
+        match (self.state(now), is_due) {
+            (State::Closed, _) => return cx.answer(closed()),
+            (State::Empty, _) => {
+                self.demand = Some(self.refresh_reason());
+                self.wait(cx, awaited);
+            }
+            (State::Valid | State::Refreshing, Some(false)) => self.answer_now(cx, awaited),
+            (state @ (State::Valid | State::Refreshing), Some(true)) => {
+                let starts_refresh = state == State::Valid;
+                if starts_refresh {
+                    self.demand = Some(Reason::Early);
+                }
+                // A program that exits after one request must not leave a refresh half done.
+                let waits = starts_refresh && self.policy.wait_for_early_refresh;
+                if waits || self.token.is_first_use() {
+                    self.wait(cx, awaited)
+                } else {
+                    self.answer_now(cx, awaited)
+                }
+            }
+            (State::Valid | State::Refreshing, None) => self.wait(cx, awaited),
+            (State::Failed | State::NeedsReauth, None) if self.may_poll(now) => {
+                if !self.renewal.is_polling() {
+                    self.polling.request();
+                }
+                self.wait(cx, awaited);
+            }
+            (State::Failed | State::NeedsReauth, _) => self.answer_now(cx, awaited),
+        }
+        self.wake_renewal(cx);
+    }
+
+    pub(crate) fn force_refresh(&mut self, cx: &mut Context<T>) {
+        let has_nothing = !self.can_exchange() && !self.replica.is_stored();
+        let is_barred = self.backoff.is_throttled(cx.now) || has_nothing;
+        if self.closed {
+            cx.answer(closed());
+        } else if let Some(error) = self.backoff.error(cx.now).filter(|_| is_barred) {
+            cx.answer(Answer::Failed(error));
+        } else {
+            if !self.backoff.needs_reauth() {
+                self.backoff.open();
+            }
+            self.demand = Some(Reason::Forced);
+            self.wait(cx, Awaited::Forced);
+            self.wake_renewal(cx);
+        }
+    }
+
+    pub(crate) fn sign_in(&mut self, cx: &mut Context<T>, issued: Issued<T>) {
+        if self.closed {
+            return cx.answer(closed());
+        }
+        self.begin_sign_in(cx, Origin::User);
+        let token = self.time(issued, cx.now);
+        self.replica.put(&token, cx.now);
+        self.token.set(Some(token));
+        self.token.mark_used();
+        self.announce_sign_in(cx);
+        if self.good_token(cx.now).is_some() {
+            self.wake_with_token(cx, Awaited::is_for_token, false);
+        }
+        self.review_demand(cx);
+        self.save_sign_in(cx);
+    }
+
+    /// Works on a closed machine too: nothing may keep a user from signing out.
+    pub(crate) fn sign_out(&mut self, cx: &mut Context<T>, origin: Origin) {
+        self.begin_sign_in(cx, origin);
+        self.announce_sign_out(cx);
+        self.save_sign_in(cx);
+    }
+
+    pub(crate) fn close(&mut self, cx: &mut Context<T>) {
+        self.closed = true;
+        self.drop_idle_demand(cx);
+        if self.renewal.stage().is_none() && !self.replica.is_unsaved() {
+            return cx.answer(Answer::Done);
+        }
+        self.wait(cx, Awaited::Closed);
+        self.wake_renewal(cx);
+    }
+
+    pub(crate) fn poll_store(&mut self, cx: &mut Context<T>) {
+        if self.replica.is_stored() && !self.closed {
+            self.polling.request();
+        }
+        self.wake_renewal(cx);
+    }
+
+    pub(super) fn begin_sign_in(&mut self, cx: &Context<T>, origin: Origin) {
+        self.begin_epoch();
+        self.replica.begin_sign_in(origin, self.token.epoch(), cx.after(self.policy.save_patience));
+    }
+
+    /// Forgets all about the last sign-in, so that nothing of it can come back (G8).
+    pub(super) fn begin_epoch(&mut self) {
+        self.token.begin_epoch();
+        self.schedule.signed_in();
+        (self.backoff, self.pause, self.upload_pause, self.demand) = Default::default();
+    }
+
+    /// No request of the last sign-in is sent again as this one (G8).
+    pub(super) fn announce_sign_in(&mut self, cx: &mut Context<T>) {
+        cx.notify(Change::SignedIn);
+        self.wake(cx, |awaited| awaited == Awaited::Resend, Answer::Done);
+    }
+
+    pub(super) fn announce_sign_out(&mut self, cx: &mut Context<T>) {
+        self.require_sign_in();
+        cx.notify(Change::SignedOut);
+        self.wake(cx, Awaited::is_for_token, Answer::Failed(no_sign_in()));
+    }
+
+    pub(crate) fn require_sign_in(&mut self) {
+        if !self.can_exchange() {
+            self.backoff.require_reauth(no_sign_in());
+        }
+    }
+
+    fn save_sign_in(&mut self, cx: &mut Context<T>) {
+        if self.replica.is_stored() {
+            self.wait(cx, Awaited::Saved)
+        } else {
+            cx.answer(Answer::Done)
+        }
+        self.restart_renewal(cx);
+    }
+
+    /// Whether to look in the store for a sign-in from elsewhere. A backoff of our own is short,
+    /// and while something is unsaved, memory is newer than the store.
+    fn may_poll(&self, now: Moment) -> bool {
+        (self.backoff.needs_reauth() || self.backoff.is_throttled(now))
+            && self.replica.is_clean()
+            && (self.renewal.is_polling() || self.polling.is_due(now))
+    }
+}
+
+fn closed<T>() -> Answer<T> {
+    Answer::Failed(Error::new(ErrorKind::Usage, "the keeper is closed; build a new one"))
+}

@@ -1,0 +1,98 @@
+//! What cuts a renewal short: a deadline, a dead task, a new sign-in, or an exit.
+
+use core::time::Duration;
+
+use crate::machine::parts::context::Context;
+use crate::machine::parts::renewal::{Retry, Stage};
+use crate::machine::parts::waiters::Awaited;
+use crate::machine::{Action, Answer, Machine, StepId};
+use crate::{Error, ErrorKind};
+
+/// A tick that is later than this means that the process was stopped, or its machine slept.
+const LATE: Duration = Duration::from_millis(250);
+
+impl<T: Clone> Machine<T> {
+    pub(crate) fn on_tick(&mut self, cx: &mut Context<T>) {
+        let now = cx.now.monotonic();
+        let was_frozen = self.deadline().is_some_and(|due| now > due.saturating_add(LATE));
+        // With no credential and no store there is nothing to lose.
+        if was_frozen && (self.replica.is_stored() || self.replica.has_credential()) {
+            self.renewal.thaw(&self.policy, cx.now);
+        }
+        if now >= self.renewal.thawed() {
+            self.fall_back(cx, now);
+            let late = self.waiters.take_until(now, |awaited| awaited != Awaited::Closed);
+            cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
+        }
+        if let Some((stage, error)) = self.renewal.overdue(&self.policy, cx.now) {
+            self.stop_step(cx);
+            self.give_up(cx, stage, error);
+        }
+    }
+
+    /// Nothing restarts the renewal here, since whatever killed it might do so again at once.
+    /// The next call does.
+    pub(crate) fn on_abandoned(&mut self, cx: &mut Context<T>, step: StepId) {
+        let Some(stage) = self.renewal.stage_of(step) else { return };
+        let is_clean_end = *stage == Stage::Unlocking && !self.replica.is_unsaved();
+        if let Stage::Exchanging { .. } = stage {
+            self.backoff.lose_reply();
+        }
+        self.renewal.end();
+        self.polling.cancel();
+        let message = "the renewal was cut short: its task panicked, or its runtime shut down";
+        let error = Error::new(ErrorKind::Transient, message);
+        if !is_clean_end || self.demand.is_some() || self.waiters.any(Awaited::is_for_token) {
+            self.fail(cx, error.clone());
+        }
+        self.wake(cx, |_| true, if is_clean_end { Answer::Done } else { Answer::Failed(error) });
+    }
+
+    /// The sign-in has changed, so an exchange or a load for the old one is of no use (G8).
+    pub(super) fn restart_renewal(&mut self, cx: &mut Context<T>) {
+        match self.renewal.stage() {
+            None => self.begin(cx),
+            Some(Stage::Loading { .. } | Stage::Exchanging { .. } | Stage::Delaying(_)) => {
+                self.stop_step(cx);
+                self.renewal.end();
+                self.proceed(cx);
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// Before an exit: an exchange that nobody waits for and that has not begun need not happen.
+    pub(crate) fn drop_idle_demand(&mut self, cx: &mut Context<T>) {
+        let has_not_begun = matches!(self.renewal.stage(), Some(Stage::Polling | Stage::Locking));
+        let is_needed = self.backoff.reply_lost()
+            || self.replica.is_unsaved()
+            || self.waiters.any(Awaited::is_for_token);
+        if has_not_begun && !is_needed {
+            self.demand = None;
+            self.polling.cancel();
+            self.stop_step(cx);
+            self.proceed(cx);
+        }
+    }
+
+    fn give_up(&mut self, cx: &mut Context<T>, stage: Stage, error: Error) {
+        match stage {
+            Stage::Delaying(_) => self.lock(cx),
+            Stage::Yielding => self.delay(cx, Retry::Save),
+            Stage::Unlocking => self.begin(cx),
+            Stage::SavingThrottle { error } => self.on_throttle_saved(cx, error),
+            Stage::Exchanging { .. } if self.closed => {
+                self.fail(cx, error);
+                self.proceed(cx);
+            }
+            Stage::Exchanging { .. } => self.on_exchange_failed(cx, error.with_reply_lost()),
+            _ => self.on_store_failed(cx, error),
+        }
+    }
+
+    fn stop_step(&self, cx: &mut Context<T>) {
+        if self.renewal.is_running_step() {
+            cx.push(Action::Stop);
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What each event does. These are the only places where the parts meet.
+
+mod answers;
+mod calls;
+mod interruptions;
+mod reconcile;
+mod rejections;
+mod results;
+mod state;
+mod steps;

@@ -1,0 +1,142 @@
+//! What a new token, a failure or a refusal does to the lifecycle.
+
+use alloc::format;
+use core::time::Duration;
+
+use crate::machine::parts::context::Context;
+use crate::machine::parts::replica::Origin;
+use crate::machine::parts::token::Cached;
+use crate::machine::parts::waiters::Awaited;
+use crate::machine::{Answer, Change, Machine, Reason};
+use crate::{Error, ErrorKind, Issued, Moment};
+
+impl<T: Clone> Machine<T> {
+    pub(super) fn time(&self, issued: Issued<T>, start: Moment) -> Cached<T> {
+        self.schedule.time(&self.policy, (self.jitter, self.token.generation()), issued, start)
+    }
+
+    /// Takes in the result of an exchange that began at `sent`. Waiters get it once it is
+    /// saved (G2).
+    pub(super) fn stage(&mut self, cx: &mut Context<T>, mut issued: Issued<T>, sent: Moment) {
+        let is_new_seed = self.replica.is_seed_due();
+        self.replica.spend_seed();
+        if is_new_seed {
+            // It may be another user's, so it is a new sign-in (G8).
+            self.begin_sign_in(cx, Origin::Seed);
+            self.announce_sign_in(cx);
+        }
+        let old = self.token.current().filter(|_| self.demand == Some(Reason::Early));
+        let start =
+            self.schedule.exchanged(&mut issued, (sent, cx.now), old.and_then(Cached::expires));
+        let defect = issued.defect.take();
+        let token = self.time(issued, start);
+        self.replica.rotate(&token, start, cx.after(self.policy.save_patience));
+        self.token.stage(defect.map_or(Ok(token), Err));
+        self.backoff.forget_lost_reply();
+        if !self.replica.is_stored() {
+            self.release(cx);
+        }
+    }
+
+    /// The store now holds the record.
+    pub(super) fn saved(&mut self, cx: &mut Context<T>) {
+        if self.replica.is_save_overdue() {
+            cx.notify(Change::Saved);
+        }
+        self.replica.mark_saved();
+        self.release(cx);
+        self.wake(cx, |awaited| awaited == Awaited::Saved, Answer::Done);
+    }
+
+    /// An attempt to save has failed. Past the bound, callers stop waiting for it.
+    pub(super) fn not_saved(&mut self, cx: &mut Context<T>, error: &Error) {
+        let message = format!("{}; the change is kept in memory and retried", error.message());
+        let error = error.clone().with_message(message);
+        if self.replica.lose_patience(cx.now) {
+            cx.notify(Change::Failed(error.clone()));
+        }
+        if self.replica.is_save_overdue() {
+            self.release(cx);
+            self.wake(cx, |awaited| !awaited.is_for_token(), Answer::Failed(error));
+        }
+    }
+
+    /// Gives waiters the result of the last exchange, if they have not had it.
+    fn release(&mut self, cx: &mut Context<T>) {
+        match self.token.take_staged() {
+            Some(Ok(token)) if token.is_good(cx.now) => {
+                self.publish(cx.now, token);
+                self.demand = None;
+                cx.notify(Change::Refreshed);
+                self.wake_with_token(cx, Awaited::is_for_token, true);
+            }
+            Some(Ok(_)) => {
+                let message = "the new token expired before it could be used";
+                self.fail(cx, Error::new(ErrorKind::Transient, message));
+            }
+            Some(Err(defect)) => self.fail(cx, defect),
+            None => {}
+        }
+    }
+
+    pub(super) fn publish(&mut self, now: Moment, token: Cached<T>) {
+        self.token.publish(&self.policy, now, token);
+        self.backoff.succeed();
+        self.pause.token_replaced();
+    }
+
+    /// The renewal has failed, and the grant is as good as it was.
+    pub(super) fn fail(&mut self, cx: &mut Context<T>, error: Error) {
+        let error = self.backoff.fail(&self.policy, self.jitter, cx.now, error);
+        cx.notify(Change::Failed(error.clone()));
+        self.turn_away(cx, error);
+    }
+
+    /// The server has refused the grant, and the store has nothing newer.
+    pub(super) fn refuse(&mut self, cx: &mut Context<T>, error: Error) {
+        self.replica.mark_refused(cx.now, &error);
+        if self.replica.is_seed_due() {
+            self.backoff.forget_lost_reply()
+        } else {
+            self.require_reauth(cx, error)
+        }
+    }
+
+    pub(super) fn require_reauth(&mut self, cx: &mut Context<T>, error: Error) {
+        if self.backoff.require_reauth(error.clone()) {
+            cx.notify(Change::NeedsReauth(error.clone()));
+        }
+        self.turn_away(cx, error);
+    }
+
+    /// After a load or a sign-in: answers whoever can be answered, and decides whether an
+    /// exchange is still needed.
+    pub(super) fn review_demand(&mut self, cx: &mut Context<T>) {
+        if self.token.is_staged() {
+            return;
+        }
+        let is_due = self.good_token(cx.now).map(|token| token.is_due(cx.now));
+        let is_blocked = self.backoff.error(cx.now).is_some();
+        let is_wanted = self.demand.is_some() || self.waiters.any(Awaited::takes_any_token);
+        let is_forced =
+            self.demand == Some(Reason::Forced) || self.waiters.any(|it| it == Awaited::Forced);
+        let waits_if_due = self.token.is_first_use() || self.policy.wait_for_early_refresh;
+
+        if is_blocked {
+            self.fall_back(cx, Duration::MAX);
+        }
+        if is_blocked || is_due.is_some_and(|is_due| !(is_due && waits_if_due)) {
+            self.wake_with_token(cx, Awaited::takes_any_token, false);
+        }
+        self.demand = match is_due {
+            _ if !self.can_exchange() => {
+                self.wake_with_token(cx, Awaited::is_for_token, false);
+                None
+            }
+            _ if is_forced => Some(Reason::Forced),
+            _ if is_blocked || !is_wanted => None,
+            Some(is_due) => is_due.then_some(Reason::Early),
+            None => Some(self.refresh_reason()),
+        };
+    }
+}

@@ -1,0 +1,257 @@
+//! The order of a renewal's steps: the protocol between processes.
+//!
+//! ```text
+//!             ┌───────────── Delaying ◀─── a retry of an exchange or a save
+//!             ▼
+//! Polling ─▶ Locking ─▶ Loading ─▶ Exchanging ─▶ Saving ─▶ Unlocking
+//!                        │  ▲          │           ▲          ▲
+//!                        │  └─ refused ┘           │          │
+//!                        ├── something is unsaved ─┘          │
+//!                        └── the store had a newer token ─────┘
+//! ```
+//!
+//! An exchange starts only from `decide`, straight after the lock was confirmed and the record
+//! loaded (G1, G2). The lock is not let go while a new token is unsaved, since a sibling would then
+//! send the spent token. Without a store, only `Exchanging` and `Delaying` occur.
+
+use crate::error::Cause;
+use crate::machine::parts::backoff::wait_asked;
+use crate::machine::parts::context::Context;
+use crate::machine::parts::renewal::{Retry, Stage};
+use crate::machine::parts::waiters::Awaited;
+use crate::machine::{Action, Answer, Exchange, Machine, Outcome, Record, Step, StepId};
+use crate::{Error, ErrorKind, RecordFault};
+
+impl<T: Clone> Machine<T> {
+    pub(crate) fn on_done(&mut self, cx: &mut Context<T>, step: StepId, outcome: Outcome<T>) {
+        let Some(stage) = self.renewal.stage_of(step) else { return };
+        match (stage.clone(), outcome) {
+            (Stage::Polling, Outcome::Loaded(Ok(stored))) => {
+                // A sign-in or sign-out since the poll began is newer than what it saw.
+                if !self.replica.is_unsaved() {
+                    self.reconcile(cx, stored);
+                    self.review_demand(cx);
+                }
+                self.begin(cx);
+            }
+            (Stage::Polling, Outcome::Loaded(Err(error))) => self.on_not_loaded(cx, error, None),
+            (Stage::Locking, Outcome::Locked(Ok(()))) => self.load(cx, None),
+            (Stage::Loading { refusal }, Outcome::Loaded(loaded)) => match loaded {
+                Ok(stored) => self.on_loaded(cx, stored, refusal),
+                Err(error) => self.on_not_loaded(cx, error, refusal),
+            },
+            (Stage::Exchanging { sent }, Outcome::Exchanged(Ok(issued))) => {
+                self.renewal.end_exchange();
+                self.stage(cx, issued, sent);
+                if self.replica.is_stored() { self.save(cx) } else { self.proceed(cx) }
+            }
+            (Stage::Exchanging { .. }, Outcome::Exchanged(Err(error))) => {
+                self.on_exchange_failed(cx, error);
+            }
+            (Stage::Saving { version }, Outcome::Saved(Ok(()))) => {
+                if version == self.replica.record().version() {
+                    self.saved(cx);
+                }
+                self.proceed(cx);
+            }
+            (Stage::SavingThrottle { error }, Outcome::Saved(_)) => {
+                self.on_throttle_saved(cx, error)
+            }
+            (Stage::Locking, Outcome::Locked(Err(error)))
+            | (Stage::Saving { .. }, Outcome::Saved(Err(error))) => self.on_store_failed(cx, error),
+            (Stage::Yielding, Outcome::Unlocked) => self.delay(cx, Retry::Save),
+            (Stage::Unlocking, Outcome::Unlocked) => self.begin(cx),
+            _ => {}
+        }
+    }
+
+    /// A call may have made work.
+    pub(super) fn wake_renewal(&mut self, cx: &mut Context<T>) {
+        match self.renewal.stage() {
+            None => self.begin(cx),
+            // Callers should not sit out the delay between two tries at a save.
+            Some(Stage::Delaying(Retry::Save)) if self.wants_exchange() || self.closed => {
+                self.lock(cx)
+            }
+            Some(_) => {}
+        }
+    }
+
+    /// With no lock held: starts on whatever there is to do, or goes idle.
+    pub(super) fn begin(&mut self, cx: &mut Context<T>) {
+        let needs_first_load = self.replica.is_unread() && self.demand.is_some();
+        self.renewal.end();
+        if !self.replica.is_unsaved() && (self.polling.is_requested() || needs_first_load) {
+            self.start(cx, Stage::Polling, Step::Load);
+        } else if self.has_work() {
+            self.lock(cx);
+        } else {
+            self.wake(cx, |awaited| awaited == Awaited::Closed, Answer::Done);
+        }
+    }
+
+    /// With the lock held: goes round again if there is more to do, or lets go.
+    pub(super) fn proceed(&mut self, cx: &mut Context<T>) {
+        if self.has_work() {
+            self.lock(cx);
+        } else if self.replica.is_stored() {
+            self.start(cx, Stage::Unlocking, Step::Unlock);
+        } else {
+            self.begin(cx);
+        }
+    }
+
+    /// With the lock confirmed and the record loaded.
+    fn decide(&mut self, cx: &mut Context<T>) {
+        // A store that cannot be written must not keep a dead token from being replaced.
+        let may_exchange = !self.replica.is_unsaved() || self.replica.is_save_overdue();
+        match self.demand.filter(|_| self.wants_exchange() && may_exchange) {
+            Some(reason) => {
+                let exchange = Exchange { previous: self.replica.grant().cloned(), reason };
+                self.start(cx, Stage::Exchanging { sent: cx.now }, Step::Exchange(exchange));
+            }
+            None if self.replica.is_unsaved() => self.save(cx),
+            None => self.proceed(cx),
+        }
+    }
+
+    fn on_loaded(
+        &mut self,
+        cx: &mut Context<T>,
+        stored: Option<Record<T>>,
+        refusal: Option<Error>,
+    ) {
+        let presented = self.replica.record().version();
+        let store_has_it = stored.as_ref().is_some_and(|stored| stored.version() == presented);
+        self.reconcile(cx, stored);
+        let Some(error) = refusal.filter(|_| self.replica.record().version() == presented) else {
+            self.review_demand(cx);
+            return self.decide(cx);
+        };
+        // The mark spares siblings the same call. A seed is never saved with one, so that
+        // correcting the configuration is enough.
+        let is_news = !self.replica.record().is_initial() && !error.is(Cause::NothingToPresent);
+        self.refuse(cx, error);
+        let is_final = !self.replica.is_seed_due();
+        if store_has_it && is_news && is_final { self.save(cx) } else { self.decide(cx) }
+    }
+
+    fn on_not_loaded(&mut self, cx: &mut Context<T>, error: Error, refusal: Option<Error>) {
+        let Some(fault) = error.record_fault() else { return self.on_store_failed(cx, error) };
+        let has_no_lock = self.renewal.is_polling();
+        match fault {
+            // Without the lock, what looks like damage may be a write that is half done.
+            _ if has_no_lock && (fault.is_damage() || self.replica.is_unsaved()) => self.lock(cx),
+            // As with an empty store, any sign-in that turns up later has come after ours.
+            _ if self.replica.may_replace(fault) => self.on_loaded(cx, None, refusal),
+            RecordFault::OtherSettings if !self.self_service => {
+                self.leave_sign_in(cx, error);
+                self.move_on(cx);
+            }
+            _ => self.on_store_failed(cx, error),
+        }
+    }
+
+    pub(super) fn on_exchange_failed(&mut self, cx: &mut Context<T>, error: Error) {
+        let error = self.backoff.interpret(error);
+        let (kind, asked) = (error.kind(), wait_asked(&self.policy, &error));
+        let is_urgent = error.reply_lost() || self.waiters.any(Awaited::is_for_token);
+        let may_retry = asked.is_zero() && self.renewal.may_retry_exchange(&self.policy);
+        if kind == ErrorKind::Transient && is_urgent && may_retry {
+            return self.delay(cx, Retry::Exchange);
+        }
+        self.renewal.end_exchange();
+        match kind {
+            ErrorKind::NeedsReauth if self.replica.is_stored() => {
+                self.replica.spend_seed();
+                return self.load(cx, Some(error));
+            }
+            ErrorKind::NeedsReauth => self.refuse(cx, error),
+            ErrorKind::Transient if self.replica.is_stored() && !asked.is_zero() => {
+                self.replica.mark_throttled(cx.now, asked);
+                if self.replica.is_clean() {
+                    let save = Step::Save(self.replica.record().clone());
+                    return self.start(cx, Stage::SavingThrottle { error }, save);
+                }
+                self.fail(cx, error);
+            }
+            _ => self.fail(cx, error),
+        }
+        self.proceed(cx);
+    }
+
+    pub(super) fn on_throttle_saved(&mut self, cx: &mut Context<T>, error: Error) {
+        // A sign-in or sign-out in the meantime has cleared the wait.
+        if self.replica.is_clean() {
+            self.fail(cx, error);
+        }
+        self.proceed(cx);
+    }
+
+    pub(super) fn on_store_failed(&mut self, cx: &mut Context<T>, error: Error) {
+        let error = error.with_kind(ErrorKind::Store);
+        let was_saving = matches!(self.renewal.stage(), Some(Stage::Saving { .. }));
+        if !self.replica.is_unsaved() {
+            // A failed save with nothing unsaved was only of a refusal's mark.
+            if !was_saving {
+                self.fail(cx, error);
+            }
+            return self.move_on(cx);
+        }
+        // A record that we cannot read may be another program's. Unless it may also hold a token
+        // that we have spent, there is no call to keep that program locked out.
+        let yields = matches!(self.renewal.stage(), Some(Stage::Loading { .. }))
+            && (error.record_fault().is_some() || self.replica.record().revision == 0);
+        self.not_saved(cx, &error);
+        if self.replica.is_save_overdue() && self.wants_exchange() {
+            // With the lock and a readable record an exchange is safe; otherwise it is not.
+            if was_saving {
+                return self.lock(cx);
+            }
+            self.fail(cx, error);
+        }
+        if yields {
+            self.start(cx, Stage::Yielding, Step::Unlock)
+        } else {
+            self.delay(cx, Retry::Save)
+        }
+    }
+
+    /// Goes on from a step that may or may not have had the lock.
+    fn move_on(&mut self, cx: &mut Context<T>) {
+        if self.renewal.is_polling() { self.begin(cx) } else { self.proceed(cx) }
+    }
+
+    pub(super) fn lock(&mut self, cx: &mut Context<T>) {
+        if self.replica.is_stored() {
+            self.start(cx, Stage::Locking, Step::Lock)
+        } else {
+            self.decide(cx)
+        }
+    }
+
+    fn load(&mut self, cx: &mut Context<T>, refusal: Option<Error>) {
+        self.start(cx, Stage::Loading { refusal }, Step::Load);
+    }
+
+    fn save(&mut self, cx: &mut Context<T>) {
+        let record = self.replica.record().clone();
+        self.start(cx, Stage::Saving { version: record.version() }, Step::Save(record));
+    }
+
+    pub(super) fn delay(&mut self, cx: &Context<T>, retry: Retry) {
+        self.renewal.delay(&self.policy, cx.now, retry);
+    }
+
+    fn start(&mut self, cx: &mut Context<T>, stage: Stage, step: Step<T>) {
+        if let Step::Load = step {
+            self.polling.loading(&self.policy, cx.now);
+        }
+        let id = self.renewal.start(&self.policy, cx.now, stage);
+        cx.push(Action::Start(id, step));
+    }
+
+    fn has_work(&self) -> bool {
+        self.wants_exchange() || self.replica.is_unsaved()
+    }
+}
