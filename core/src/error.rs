@@ -217,3 +217,12 @@ impl fmt::Debug for Error {
 }
 
 impl core::error::Error for Error {}
+
+#[cfg(feature = "http")]
+pub(crate) fn misconfigured(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Misconfigured, message)
+}
+
+pub(crate) fn misuse(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Usage, message)
+}

@@ -2,7 +2,8 @@
 
 use super::event::{Answer, Budget, Event, Rejection};
 use super::lease::{Lease, Ticket};
-use crate::{Error, ErrorKind};
+use crate::Error;
+use crate::error::misuse;
 
 /// The attempts of one request: send, judge, wait, resend.
 ///
@@ -45,7 +46,7 @@ impl Attempts {
     pub fn sending(&mut self, ticket: Ticket) -> Result<(), Error> {
         if self.ticket.is_some_and(|last| last.epoch != ticket.epoch) {
             let message = "the sign-in changed during this request; make a new request";
-            return Err(Error::new(ErrorKind::Usage, message));
+            return Err(misuse(message));
         }
         self.waited |= ticket.waited;
         self.ticket = Some(ticket);

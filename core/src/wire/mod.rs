@@ -4,57 +4,33 @@
 //! the token request and reads the reply. A [`Flow`] takes one API request through its
 //! redirects and resends. [`RecordFormat`] turns a record into the bytes that a store keeps.
 
-mod api_reply;
-#[cfg(feature = "jwt")]
-mod assertion;
-mod binding;
-mod cookies;
-mod date;
-mod endpoint;
-mod error_code;
-mod failure;
-mod fields;
-mod flow;
-mod json;
-#[cfg(feature = "jwt")]
-mod key;
-mod lifetime;
-mod origin;
+mod credential;
+mod exchange;
+mod grants;
+mod presets;
 mod protocol;
 mod provider;
-mod record_format;
-mod reply;
+mod record;
 mod request;
-mod salesforce;
-mod scrub;
-mod text;
-mod token_reply;
-mod token_request;
-mod tokens;
-
-pub use api_reply::Verdict;
-pub use binding::Binding;
-pub use endpoint::{Carrier, ClientAuth};
-pub use flow::{Flow, Receipt, Then};
 #[cfg(feature = "jwt")]
-pub use key::PrivateKey;
-pub use origin::{BASE_URL, is_loopback_host};
+mod signing;
+mod text;
+
+pub use credential::tokens::Tokens;
+pub use exchange::call::TokenCall;
+pub use exchange::client::ClientAuth;
+pub use grants::token_api::Carrier;
 pub use protocol::Protocol;
 pub use provider::Provider;
-pub use record_format::RecordFormat;
-pub use reply::Reply;
-pub use request::{Attempt, Head, Public};
-pub use token_request::TokenCall;
-pub use tokens::Tokens;
+pub use record::binding::Binding;
+pub use record::format::RecordFormat;
+pub use request::attempt::Attempt;
+pub use request::flow::{Flow, Receipt, Then};
+pub use request::head::{Head, Public};
+pub use request::verdict::Verdict;
+#[cfg(feature = "jwt")]
+pub use signing::key::PrivateKey;
+pub use text::origin::{BASE_URL, is_loopback_host};
+pub use text::reply::Reply;
 #[doc(no_inline)]
 pub use url::Url;
-
-use crate::{Error, ErrorKind};
-
-fn misconfigured(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Misconfigured, message)
-}
-
-fn misuse(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Usage, message)
-}

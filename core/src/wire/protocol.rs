@@ -1,22 +1,28 @@
-use http::{HeaderName, Method};
+use std::fmt;
+
+use http::Request;
 use url::Url;
 
-use super::endpoint::{Grant, Place};
-use super::{Binding, ClientAuth, Provider, Tokens, misconfigured, origin};
-use crate::{Error, Issued, Policy};
-
-/// Parameters that change whom a token is good for, and so belong in a record's binding.
-const AUDIENCE_PARAMS: [&str; 3] = ["audience", "resource", "scope"];
+use super::credential::tokens::{Placement, Tokens};
+use super::exchange::call::TokenCall;
+use super::exchange::grant::TokenReply;
+use super::provider::Provider;
+use super::provider::api::Api;
+use super::provider::token_endpoint::TokenEndpoint;
+use super::record::binding::Binding;
+use super::request::verdict::Verdict;
+use super::text::origin;
+use super::text::reply::Reply;
+use crate::error::{misconfigured, misuse};
+use crate::{Error, ErrorKind, Issued, Moment, Policy};
 
 /// A [`Provider`] whose settings have been checked, with the origins that may get its tokens.
 #[derive(Clone)]
 pub struct Protocol {
-    pub(super) provider: Provider,
-    pub(super) endpoint: Option<Url>,
-    pub(super) origins: Vec<Url>,
-    pub(super) max_document: usize,
-    pub(super) max_peek: usize,
-    pub(super) max_redirects: u32,
+    token: TokenEndpoint,
+    token_url: Option<Url>,
+    api: Api,
+    max_document: usize,
 }
 
 impl Protocol {
@@ -30,23 +36,8 @@ impl Protocol {
         origins: impl IntoIterator<Item = impl AsRef<str>>,
         policy: &Policy,
     ) -> Result<Self, Error> {
-        check_token_call(&provider)?;
-        let trusted = |what, text: &str| origin::parse_trusted(what, text, provider.plain_http);
-        let endpoint = match provider.grant {
-            Grant::External => None,
-            _ => Some(trusted("the token endpoint", &provider.endpoint)?),
-        };
-        let origins = origins.into_iter().map(|text| trusted("an origin", text.as_ref()));
-        let origins = origins.collect::<Result<Vec<Url>, Error>>()?;
-        if let Some(url) = origins.iter().find(|url| &url[url::Position::BeforePath..] != "/") {
-            return Err(misconfigured(format!(
-                "an origin is only a scheme, a host and a port; write {} and put the path in \
-                 each request",
-                url.origin().ascii_serialization()
-            )));
-        }
-        let Policy { max_document, max_peek, max_redirects, .. } = *policy;
-        Ok(Self { provider, endpoint, origins, max_document, max_peek, max_redirects })
+        let (token, token_url, api) = provider.check(origins, policy)?;
+        Ok(Self { token, token_url, api, max_document: policy.max_document })
     }
 
     /// Checks that an API request could ever carry the token.
@@ -55,11 +46,8 @@ impl Protocol {
     ///
     /// If no origin was named and the token reply gives none.
     pub fn require_origin(&self) -> Result<(), Error> {
-        if self.origins.is_empty() && self.provider.base_url_field.is_none() {
-            let message = "no origin may receive the token; name the API's with .origin(…)";
-            return Err(misconfigured(message));
-        }
-        Ok(())
+        let message = "no origin may receive the token; name the API's with .origin(…)";
+        self.api.has_destination().then_some(()).ok_or_else(|| misconfigured(message))
     }
 
     /// Checks that there is a token call to make.
@@ -68,46 +56,9 @@ impl Protocol {
     ///
     /// For [`Provider::external`].
     pub fn require_endpoint(&self) -> Result<&Url, Error> {
-        self.endpoint.as_ref().ok_or_else(|| {
+        self.token_url.as_ref().ok_or_else(|| {
             misconfigured("Provider::external has no token endpoint; pass a keeper with .keeper(…)")
         })
-    }
-
-    /// Whether an exchange works with no sign-in.
-    pub fn is_self_service(&self) -> bool {
-        self.provider.grant.is_self_service()
-    }
-
-    /// Whether the browser holds the credential, and must be asked to send and keep cookies.
-    #[inline]
-    pub fn uses_browser_cookies(&self) -> bool {
-        matches!(self.provider.grant, Grant::BrowserCookies)
-    }
-
-    /// The credential to start from when the user gives none.
-    pub fn default_seed(&self) -> Option<Issued<Tokens>> {
-        self.uses_browser_cookies().then(|| Tokens::default().into())
-    }
-
-    /// What a stored record must have been made for.
-    pub fn binding(&self) -> Binding {
-        let provider = &self.provider;
-        let mut scopes = provider.scopes.clone();
-        scopes.sort();
-        scopes.dedup();
-        let mut binding = Binding::new()
-            .or("endpoint", provider.former_endpoint.as_deref().unwrap_or_default())
-            .with("endpoint", self.endpoint.as_ref().map_or("", Url::as_str))
-            .with("grant", provider.grant.self_service_name().unwrap_or_default())
-            .with("client_id", &provider.client_id)
-            .with("scopes", &scopes.join(" "))
-            .with("subject", provider.grant.subject().unwrap_or_default());
-        for name in AUDIENCE_PARAMS {
-            let values = provider.params.iter().filter(|(key, _)| key == name);
-            let values: Vec<&str> = values.map(|(_, value)| value.as_str()).collect();
-            binding = binding.with(name, &values.join(" "));
-        }
-        binding
     }
 
     /// Checks that the tokens of a keeper that was built for `first` serve this provider too.
@@ -116,8 +67,8 @@ impl Protocol {
     ///
     /// If both name scopes or an audience, and this asks for one that `first` does not.
     pub fn require_covered_by(&self, first: &Self) -> Result<(), Error> {
-        let granted = first.asks_for();
-        let missing = self.asks_for().into_iter().find(|asked| !granted.contains(asked));
+        let granted = first.token.asks_for();
+        let missing = self.token.asks_for().into_iter().find(|asked| !granted.contains(asked));
         match missing.filter(|_| !granted.is_empty()) {
             None => Ok(()),
             Some((what, name)) => Err(misconfigured(format!(
@@ -127,29 +78,67 @@ impl Protocol {
         }
     }
 
-    /// Each scope and audience that the token call names.
-    fn asks_for(&self) -> Vec<(&'static str, &str)> {
-        let values = |name: &'static str| {
-            self.provider.params.iter().filter(move |(key, _)| key == name).map(|(_, it)| &**it)
-        };
-        let mut scopes: Vec<&str> = values("scope").flat_map(str::split_whitespace).collect();
-        if values("scope").next().is_none() {
-            scopes.extend(self.provider.scopes.iter().map(String::as_str));
-        }
-        let audiences = values("audience").chain(values("resource")).map(|it| ("audience", it));
-        scopes.into_iter().map(|scope| ("scope", scope)).chain(audiences).collect()
+    /// Whether an exchange works with no sign-in.
+    pub fn is_self_service(&self) -> bool {
+        self.token.grant().is_self_service()
     }
 
-    /// Whoever names the token's scheme is trusted to add the proofs too.
+    /// Whether the browser holds the credential, and must be asked to send and keep cookies.
     #[inline]
-    pub(super) fn check_token_type(&self, tokens: &Tokens) -> Result<(), Error> {
-        match tokens.fields.proof_type() {
-            Some(kind) if self.provider.token_prefix.is_none() => Err(misconfigured(format!(
-                "the token's type is {kind}: it works only with proof of a key, and we hold none; \
-                 register the client for bearer tokens"
-            ))),
-            _ => Ok(()),
+    pub fn uses_browser_cookies(&self) -> bool {
+        self.api.placement() == Placement::Browser
+    }
+
+    /// The credential to start from when the user gives none.
+    pub fn default_seed(&self) -> Option<Issued<Tokens>> {
+        self.uses_browser_cookies().then(|| Tokens::default().into())
+    }
+
+    /// What a stored record must have been made for.
+    pub fn binding(&self) -> Binding {
+        self.token.binding(self.token_url.as_ref())
+    }
+
+    /// Begins an exchange. `nonce` must be random: it makes a signed assertion unique.
+    ///
+    /// # Errors
+    ///
+    /// If there is nothing to present, as when the sign-in brought no refresh token.
+    pub fn token_call<'a>(
+        &'a self,
+        previous: Option<&'a Tokens>,
+        now: Moment,
+        nonce: u128,
+    ) -> Result<(Request<Vec<u8>>, TokenCall<'a>), Error> {
+        let (url, Self { token, api, max_document, .. }) = (self.require_endpoint()?, self);
+        let (request, secrets) = token.request(url, previous, now, nonce)?;
+        Ok((
+            request,
+            TokenCall { endpoint: token, url, api, previous, secrets, max_document: *max_document },
+        ))
+    }
+
+    /// Reads the reply that a login at `url` got, by this provider's field names or cookies.
+    ///
+    /// # Errors
+    ///
+    /// If the login failed, or its reply holds no credential.
+    pub fn read_sign_in(&self, url: &str, reply: &Reply<'_>, now: Moment) -> Result<Tokens, Error> {
+        if reply.status().is_client_error() || reply.status().is_server_error() {
+            let message = format!("the login was answered with {}", reply.status());
+            return Err(Error::new(ErrorKind::NeedsReauth, message));
         }
+        if reply.length() > self.max_document {
+            return Err(misuse(format!("the login's reply is over {} bytes", self.max_document)));
+        }
+        let (url, layout) = (Url::parse(url).ok(), self.token.layout());
+        self.token.grant().read_sign_in(&TokenReply { reply, url: url.as_ref(), layout, now })
+    }
+
+    /// Judges a reply to a request that carried the token. For gRPC trailers, pass them as the
+    /// headers of a 200.
+    pub fn judge(&self, reply: &Reply<'_>) -> Verdict {
+        self.api.judge(reply)
     }
 
     /// The base URL that came with `tokens`, if the provider has such a thing.
@@ -158,47 +147,20 @@ impl Protocol {
     ///
     /// If it is one that must not be sent a token.
     pub fn base_url(&self, tokens: &Tokens) -> Result<Option<Url>, Error> {
-        let Some(name) = &self.provider.base_url_field else { return Ok(None) };
-        let what = format!("the token reply's {name}");
-        let parse = |text| origin::parse_trusted(&what, text, self.provider.plain_http);
-        tokens.field(name).map(parse).transpose()
+        self.api.base_url(tokens)
+    }
+
+    #[inline]
+    pub(crate) fn api(&self) -> &Api {
+        &self.api
     }
 }
 
-impl std::fmt::Debug for Protocol {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Debug for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Protocol")
-            .field("endpoint", &self.endpoint.as_ref().map(origin::label))
-            .field("origins", &self.origins.iter().map(Url::as_str).collect::<Vec<_>>())
+            .field("endpoint", &self.token_url.as_ref().map(origin::label))
+            .field("origins", &Vec::from_iter(self.api.origins().iter().map(Url::as_str)))
             .finish_non_exhaustive()
     }
-}
-
-fn check_token_call(provider: &Provider) -> Result<(), Error> {
-    if let Some(fault) = &provider.fault {
-        return Err(fault.clone());
-    }
-    let bodiless = matches!(provider.method, Method::GET | Method::HEAD);
-    let is_oauth = !provider.grant.is_home_made() && !matches!(provider.grant, Grant::External);
-    let wants_secret = provider.client_auth.is_some_and(|auth| auth != ClientAuth::None);
-    let fault = match &provider.grant {
-        _ if is_oauth && provider.client_id.is_empty() => "the client id is empty",
-        _ if is_oauth && bodiless => "an OAuth token call has a body, so it cannot be a GET",
-        _ if !is_oauth && provider.client_secret.is_some() => {
-            "only OAuth has a client secret; send this one with .param(…) or .header(…)"
-        }
-        _ if wants_secret && provider.client_secret.is_none() => {
-            "this way of client authentication needs a secret; set .client_secret(…)"
-        }
-        Grant::Carried { place: Place::Json | Place::Form, .. } if bodiless => {
-            "a GET has no body to carry the refresh token; use Carrier::Header or Carrier::Query"
-        }
-        Grant::Carried { place: Place::Header { .. }, name }
-            if HeaderName::try_from(name).is_err() =>
-        {
-            "the refresh token's header has a character that HTTP does not allow"
-        }
-        _ => return Ok(()),
-    };
-    Err(misconfigured(fault))
 }

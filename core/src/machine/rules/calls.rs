@@ -1,11 +1,12 @@
 //! What each call is answered. `acquire` holds the whole lifecycle in one `match`.
 
 use super::answers::no_sign_in;
+use crate::error::misuse;
 use crate::machine::parts::context::Context;
 use crate::machine::parts::replica::Origin;
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Answer, Change, Machine, Reason, State};
-use crate::{Error, ErrorKind, Issued, Moment};
+use crate::{Issued, Moment};
 
 impl<T: Clone> Machine<T> {
     pub(crate) fn acquire(&mut self, cx: &mut Context<T>, awaited: Awaited) {
@@ -151,5 +152,5 @@ impl<T: Clone> Machine<T> {
 }
 
 fn closed<T>() -> Answer<T> {
-    Answer::Failed(Error::new(ErrorKind::Usage, "the keeper is closed; build a new one"))
+    Answer::Failed(misuse("the keeper is closed; build a new one"))
 }

@@ -11,6 +11,7 @@ on_every_adapter!(
     no_secret_follows_a_redirect_abroad,
     a_rejection_after_a_redirect_resends_only_that_hop,
     a_second_named_origin_gets_the_token,
+    a_prefix_and_a_second_header_apply_only_below_their_paths,
     no_credential_follows_a_foreign_hosts_redirect,
     redirects_change_the_method_as_browsers_do,
     redirects_that_cannot_be_followed_reach_the_caller,
@@ -72,6 +73,21 @@ fn a_second_named_origin_gets_the_token(kind: Kind) {
     let mut options = Options { seed: Some(rig.server.sign_in()), ..rig.options(rig.provider()) };
     options.origins.push(mirror.url("/"));
     assert_eq!(status(options.build(kind).unwrap().get("/leave")), 200);
+}
+
+fn a_prefix_and_a_second_header_apply_only_below_their_paths(kind: Kind) {
+    let (rig, other) = (Rig::new(), Rig::new());
+    let provider =
+        rig.provider().api_prefix(other.url("/v1/")).token_header_below("/old/", "x-old");
+    let client = rig.client_of(kind, provider);
+    for server in [&rig, &other] {
+        server.route("/", |it| {
+            reply(200, &[], [header(it, "authorization"), header(it, "x-old")].join("|"))
+        });
+    }
+    let urls = [rig.url("/old/a"), rig.url("/new"), other.url("/v1/a"), other.url("/v1/../old/a")];
+    let sent = urls.map(|url| String::from_utf8(client.get(&url).unwrap().into_body()).unwrap());
+    assert_eq!(sent, ["Bearer access-0|access-0", "Bearer access-0|", "Bearer access-0|", "|"]);
 }
 
 fn no_credential_follows_a_foreign_hosts_redirect(kind: Kind) {

@@ -1,0 +1,7 @@
+//! Tokens and cookies, and how they are read out of a reply.
+
+pub(super) mod cookies;
+pub(super) mod fields;
+pub(super) mod layout;
+pub(super) mod lifetime;
+pub(super) mod tokens;

@@ -1,0 +1,269 @@
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::cookies::{Cookie, Jar};
+use super::fields::Fields;
+use super::layout::ReplyLayout;
+use super::lifetime::{Claims, Lifetime};
+use crate::error::misuse;
+use crate::wire::text::encoding;
+use crate::wire::text::header::shared_secret_header;
+use crate::wire::text::reply::Reply;
+use crate::{Error, Issued};
+
+const BEARER: &str = "Bearer ";
+const MAX_FORMER_BASE_URLS: usize = 4;
+pub(crate) const CONTROL_CHARACTER: &str =
+    "the access token has a control character, so it cannot be sent";
+
+/// The credential of an HTTP API: tokens, cookies, and the other fields of the token reply.
+///
+/// A refresher of your own should return `tokens.into()`, which keeps the lifetime that the reply
+/// stated; [`Issued::new`] does not.
+///
+/// `Debug` shows no secret. `Serialize` does: it is what a store keeps.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tokens {
+    #[serde(default)]
+    access_token: Option<AccessToken>,
+    #[serde(default)]
+    refresh_token: Option<String>,
+    #[serde(default, skip_serializing_if = "Jar::is_empty")]
+    cookies: Jar,
+    #[serde(default, skip_serializing_if = "Fields::is_empty")]
+    fields: Fields,
+    /// Earlier base URLs, so that a request that still names one follows the move.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    former_base_urls: Vec<String>,
+    /// Written by a later release.
+    #[serde(flatten)]
+    unknown: serde_json::Map<String, serde_json::Value>,
+    /// It lasts only until the tokens become an [`Issued`].
+    #[serde(skip)]
+    lifetime: Lifetime,
+}
+
+/// How tokens travel with a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Placement {
+    Header,
+    Cookies,
+    /// In cookies that the browser keeps out of our sight.
+    Browser,
+}
+
+/// An access token with its `Authorization` header made in advance.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+struct AccessToken {
+    /// `Bearer ` and the token. The header shares these bytes.
+    text: Arc<str>,
+    /// `None` if the token has a control character.
+    bearer: Option<HeaderValue>,
+}
+
+impl Tokens {
+    /// Reads an OAuth token response, as JSON or as a form. It needs an `access_token`, a
+    /// `refresh_token` or both.
+    ///
+    /// It may be one that was saved long ago: if it, or a JWT in it, says when it ends, that
+    /// counts.
+    ///
+    /// # Errors
+    ///
+    /// If it has neither, or the access token has a control character.
+    pub fn parse(response: impl AsRef<[u8]>) -> Result<Self, Error> {
+        let bytes = response.as_ref();
+        let text = encoding::decode(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes));
+        let headers = HeaderMap::new();
+        Self::read_sign_in(
+            &ReplyLayout::default(),
+            &Reply::new(StatusCode::OK, &headers, text.as_bytes()),
+        )
+    }
+
+    /// Takes the token response of the `oauth2` or `openidconnect` crate, or anything else that
+    /// serializes as one, such as a `serde_json::Value`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`parse`](Self::parse).
+    pub fn from_response(response: &impl Serialize) -> Result<Self, Error> {
+        let json = serde_json::to_vec(response);
+        Self::parse(json.map_err(|_| misuse("the token response cannot be written as JSON"))?)
+    }
+
+    /// A refresh token alone. The first use exchanges it.
+    pub fn from_refresh_token(token: impl AsRef<str>) -> Self {
+        let token = Some(encoding::tidy(token.as_ref())).filter(|token| !token.is_empty());
+        Self {
+            refresh_token: token.map(str::to_owned),
+            lifetime: Lifetime::OVER,
+            ..Self::default()
+        }
+    }
+
+    /// An access token alone, for a refresher of your own to return. Its lifetime is unknown
+    /// unless it is a JWT.
+    ///
+    /// # Errors
+    ///
+    /// If it is empty or has a control character.
+    pub fn from_access_token(token: impl AsRef<str>) -> Result<Self, Error> {
+        Self::from_response(&serde_json::json!({ "access_token": encoding::tidy(token.as_ref()) }))
+    }
+
+    /// Takes from `previous` the refresh token and the fields that these lack. A refresher of your
+    /// own needs this where a reply need not repeat them.
+    #[must_use]
+    pub fn inherit(mut self, previous: Option<&Self>) -> Self {
+        if let Some(previous) = previous {
+            self.refresh_token = self.refresh_token.or_else(|| previous.refresh_token.clone());
+            self.fields = previous.fields.clone().updated(BTreeMap::from(self.fields));
+        }
+        self
+    }
+
+    /// The access token. A cookie session has none.
+    #[inline]
+    pub fn access_token(&self) -> Option<&str> {
+        self.access_token.as_ref().map(AccessToken::as_str)
+    }
+
+    /// The refresh token. Do not redeem it yourself: the keeper would then send a spent one.
+    pub fn refresh_token(&self) -> Option<&str> {
+        self.refresh_token.as_deref()
+    }
+
+    /// `Bearer <access token>`, marked sensitive. Cloning it allocates nothing.
+    #[inline]
+    pub fn bearer(&self) -> Option<&HeaderValue> {
+        self.access_token.as_ref()?.bearer.as_ref()
+    }
+
+    /// Another top-level field of the token reply, such as `id_token`, `scope` or
+    /// `instance_url`. Values other than strings are given as JSON. A refresh that leaves a
+    /// field out keeps its old value.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        self.fields.get(name)
+    }
+
+    /// The value of a session's cookie, such as a CSRF token that must be repeated in a header.
+    pub fn cookie(&self, name: &str) -> Option<&str> {
+        self.cookies.iter().find(|cookie| cookie.name == name).map(|cookie| cookie.value.as_str())
+    }
+}
+
+impl Tokens {
+    /// Reads a sign-in, which may have been saved long ago.
+    pub(crate) fn read_sign_in(layout: &ReplyLayout, reply: &Reply<'_>) -> Result<Self, Error> {
+        let mut tokens = Self::default();
+        let claims = tokens.merge(layout, reply);
+        let is_renewable = tokens.refresh_token.is_some();
+        tokens.lifetime = match &tokens.access_token {
+            Some(AccessToken { bearer: None, .. }) => return Err(misuse(CONTROL_CHARACTER)),
+            Some(_) => claims.handed_in(is_renewable),
+            None if is_renewable => Lifetime::OVER,
+            None => {
+                let [access, refresh] = layout.names();
+                return Err(misuse(format!(
+                    "the token response is not a JSON object or a form with {access} or {refresh}"
+                )));
+            }
+        };
+        Ok(tokens)
+    }
+
+    /// Replaces the access token, and whatever else `reply` has. What it lacks is kept (G2).
+    pub(crate) fn merge(&mut self, layout: &ReplyLayout, reply: &Reply<'_>) -> Claims {
+        let [access, refresh] = layout.tokens(reply);
+        let claims = layout.claims(reply, access.as_deref());
+        self.access_token = access.map(AccessToken::from);
+        self.refresh_token = refresh.or(self.refresh_token.take());
+        let old = std::mem::take(&mut self.fields);
+        let old = if old.proof_type().is_some() { old.untyped() } else { old };
+        self.fields = old.updated(layout.other_fields(reply));
+        claims
+    }
+
+    pub(crate) fn set_lifetime(&mut self, lifetime: Lifetime) {
+        self.lifetime = lifetime;
+    }
+
+    pub(crate) fn drop_access_token(&mut self) {
+        self.access_token = None;
+    }
+
+    pub(crate) fn cookies(&self) -> &Jar {
+        &self.cookies
+    }
+
+    pub(crate) fn update_cookies(&mut self, set: &[Cookie], wall: Duration) {
+        self.cookies.update(set, wall);
+    }
+
+    /// The `token_type`, if it is one that works only with proof of holding a key.
+    #[inline]
+    pub(crate) fn proof_type(&self) -> Option<&str> {
+        self.fields.proof_type()
+    }
+
+    /// Whether the next exchange would present something other than `old` does.
+    pub(crate) fn is_rotation_of(&self, old: &Self) -> bool {
+        self.refresh_token != old.refresh_token || self.cookies != old.cookies
+    }
+
+    /// All that must be kept out of errors.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = &str> {
+        let tokens = [self.access_token(), self.refresh_token(), self.field("id_token")];
+        tokens.into_iter().flatten().chain(self.cookies.iter().map(|cookie| cookie.value.as_str()))
+    }
+
+    pub(crate) fn has_moved_from(&self, origin: &str) -> bool {
+        self.former_base_urls.iter().any(|url| url == origin)
+    }
+
+    pub(crate) fn note_move_from(&mut self, origin: String) {
+        self.former_base_urls.retain(|url| *url != origin);
+        self.former_base_urls.insert(0, origin);
+        self.former_base_urls.truncate(MAX_FORMER_BASE_URLS);
+    }
+}
+
+impl From<Tokens> for Issued<Tokens> {
+    fn from(mut tokens: Tokens) -> Self {
+        let Lifetime { span, end, refresh_in } = std::mem::take(&mut tokens.lifetime);
+        Self { credential: tokens, lifetime: span, expires_at: end, refresh_in, defect: None }
+    }
+}
+
+impl fmt::Debug for Tokens {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tokens")
+            .field("has_access_token", &self.access_token.is_some())
+            .field("has_refresh_token", &self.refresh_token.is_some())
+            .finish_non_exhaustive()
+    }
+}
+
+impl AccessToken {
+    #[inline]
+    fn as_str(&self) -> &str {
+        &self.text[BEARER.len()..]
+    }
+}
+
+impl From<String> for AccessToken {
+    fn from(token: String) -> Self {
+        let text: Arc<str> = [BEARER, &token].concat().into();
+        Self { bearer: shared_secret_header(Arc::clone(&text)), text }
+    }
+}
+
+impl From<AccessToken> for String {
+    fn from(token: AccessToken) -> Self {
+        token.as_str().into()
+    }
+}

@@ -1,0 +1,91 @@
+//! One token call, from its request to its result.
+
+use std::fmt;
+
+use url::Url;
+
+use super::failure::Failure;
+use super::grant::TokenReply;
+use crate::wire::credential::tokens::{CONTROL_CHARACTER, Tokens};
+use crate::wire::provider::api::Api;
+use crate::wire::provider::token_endpoint::TokenEndpoint;
+use crate::wire::text::origin;
+use crate::wire::text::reply::Reply;
+use crate::wire::text::scrub::Secrets;
+use crate::{Error, ErrorKind, Issued, Moment};
+
+/// One call to the token endpoint, from its request to its result.
+///
+/// Send the request exactly once, with redirects off, and read no more than one byte past
+/// [`Policy::max_document`](crate::Policy) of the reply.
+pub struct TokenCall<'a> {
+    pub(crate) endpoint: &'a TokenEndpoint,
+    pub(crate) url: &'a Url,
+    /// What the new token must be fit for.
+    pub(crate) api: &'a Api,
+    pub(crate) previous: Option<&'a Tokens>,
+    pub(crate) secrets: Secrets,
+    pub(crate) max_document: usize,
+}
+
+impl TokenCall<'_> {
+    /// The result of the exchange.
+    ///
+    /// # Errors
+    ///
+    /// If the reply holds no token. The error's kind says who must act.
+    pub fn answered(mut self, reply: &Reply<'_>, now: Moment) -> Result<Issued<Tokens>, Error> {
+        let layout = self.endpoint.layout();
+        let answer = &TokenReply { reply, url: Some(self.url), layout, now };
+        layout.tokens(reply).iter().flatten().for_each(|token| self.secrets.add(token));
+        if !reply.status().is_success() || reply.length() > self.max_document {
+            return Err(self.explain(answer));
+        }
+        let old = self.previous.cloned().unwrap_or_default();
+        let mut tokens = old.clone();
+        let is_sendable = self.endpoint.grant().read(answer, &mut tokens)?;
+        self.api.note_move(&old, &mut tokens);
+        let error = match is_sendable.then(|| self.api.check_token_type(&tokens)) {
+            Some(Ok(())) => return Ok(tokens.into()),
+            Some(Err(error)) => error,
+            None if tokens.access_token().is_some() => Error::new(
+                ErrorKind::Transient,
+                format!("{}: {CONTROL_CHARACTER}", origin::label(self.url)),
+            ),
+            None => self.explain(answer),
+        };
+        // The old refresh token is spent, however useless the rest of the reply is.
+        if tokens.is_rotation_of(&old) && error.kind() != ErrorKind::NeedsReauth {
+            tokens.drop_access_token();
+            return Ok(Issued::unusable(Issued::from(tokens).credential, error));
+        }
+        Err(error)
+    }
+
+    /// The error for a call that got no complete reply. `cause` is the transport's; it should
+    /// say [`with_reply_lost`](Error::with_reply_lost) unless nothing was sent.
+    pub fn failed(self, cause: Error) -> Error {
+        let summary = self.secrets.summary(cause.message());
+        cause.with_message(format!("no reply from {}: {summary}", origin::label(self.url)))
+    }
+
+    fn explain(&self, answer: &TokenReply<'_>) -> Error {
+        let Self { endpoint, url, secrets, max_document, .. } = self;
+        let (grant, label) = (endpoint.grant(), origin::label(url));
+        endpoint.rules().explain(&Failure {
+            grant,
+            answer,
+            label,
+            secrets,
+            max_document: *max_document,
+        })
+    }
+}
+
+impl fmt::Debug for TokenCall<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TokenCall")
+            .field("endpoint", &origin::label(self.url))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,128 @@
+//! How an OAuth client proves who it is.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::header::AUTHORIZATION;
+
+use super::builder::TokenRequestBuilder;
+use super::grant::{Grant, Inputs};
+use crate::Error;
+use crate::error::misconfigured;
+#[cfg(feature = "jwt")]
+use crate::wire::signing::key::PrivateKey;
+use crate::wire::text::encoding::{form_encode, tidy};
+
+/// How an OAuth client proves who it is. It is never guessed: probing would send a single-use
+/// grant twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClientAuth {
+    /// Only `client_id`, in the body. The default without a secret.
+    None,
+    /// HTTP Basic, with id and secret form-encoded first as RFC 6749, section 2.3.1 says. The
+    /// default with a secret.
+    Basic,
+    /// HTTP Basic without that encoding, for servers that do not undo it.
+    BasicRaw,
+    /// `client_id` and `client_secret` in the body.
+    Post,
+}
+
+/// A client's id and credentials.
+#[derive(Clone)]
+pub(crate) struct Client {
+    id: String,
+    secret: Option<String>,
+    auth: Option<ClientAuth>,
+    /// What a secret is sent by when `auth` is not set.
+    default_auth: ClientAuth,
+    #[cfg(feature = "jwt")]
+    key: Option<PrivateKey>,
+}
+
+impl Client {
+    pub(crate) fn new(id: &str) -> Self {
+        Self {
+            id: tidy(id).into(),
+            secret: None,
+            auth: None,
+            default_auth: ClientAuth::Basic,
+            #[cfg(feature = "jwt")]
+            key: None,
+        }
+    }
+
+    pub(crate) fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub(crate) fn set_secret(&mut self, secret: &str) {
+        self.secret = Some(tidy(secret).into());
+    }
+
+    pub(crate) fn set_auth(&mut self, auth: ClientAuth) {
+        self.auth = Some(auth);
+    }
+
+    pub(crate) fn set_default_auth(&mut self, auth: ClientAuth) {
+        self.default_auth = auth;
+    }
+
+    #[cfg(feature = "jwt")]
+    pub(crate) fn set_key(&mut self, key: PrivateKey) {
+        self.key = Some(key);
+    }
+
+    pub(crate) fn check(&self, grant: &dyn Grant) -> Result<(), Error> {
+        let wants_secret = self.auth.is_some_and(|auth| auth != ClientAuth::None);
+        Err(misconfigured(match &self.secret {
+            _ if grant.is_oauth() && self.id.is_empty() => "the client id is empty",
+            Some(_) if !grant.is_oauth() => {
+                "only OAuth has a client secret; send this one with .param(…) or .header(…)"
+            }
+            None if wants_secret => {
+                "this way of client authentication needs a secret; set .client_secret(…)"
+            }
+            _ => return Ok(()),
+        }))
+    }
+
+    #[cfg_attr(not(feature = "jwt"), expect(unused_variables))]
+    pub(crate) fn authenticate(
+        &self,
+        request: &mut TokenRequestBuilder,
+        grant: &dyn Grant,
+        inputs: &Inputs<'_>,
+    ) -> Result<(), Error> {
+        let secret = self.secret.as_deref().unwrap_or_default();
+        request.hide(secret);
+        #[cfg(feature = "jwt")]
+        if let Some(key) = &self.key {
+            let assertion = inputs.signer().for_client(key, !grant.is_assertion())?;
+            request.param("client_id", &self.id);
+            request.param(
+                "client_assertion_type",
+                "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+            );
+            request.secret_param("client_assertion", &assertion);
+            return Ok(());
+        }
+        let auth = self.auth.or(self.secret.as_ref().map(|_| self.default_auth));
+        let pair = match auth {
+            _ if !grant.is_oauth() => return Ok(()),
+            // An assertion names its issuer.
+            None if grant.is_assertion() => return Ok(()),
+            Some(ClientAuth::Basic) => format!("{}:{}", form_encode(&self.id), form_encode(secret)),
+            Some(ClientAuth::BasicRaw) => format!("{}:{secret}", self.id),
+            None | Some(ClientAuth::None | ClientAuth::Post) => {
+                request.param("client_id", &self.id);
+                if auth == Some(ClientAuth::Post) {
+                    request.param("client_secret", secret);
+                }
+                return Ok(());
+            }
+        };
+        let encoded = STANDARD.encode(pair);
+        request.hide(&encoded);
+        request.secret_header(AUTHORIZATION, &format!("Basic {encoded}"))
+    }
+}

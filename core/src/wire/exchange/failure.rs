@@ -1,0 +1,147 @@
+//! Decides who must act on a token reply that holds no token.
+//!
+//! A wrong "sign in again" throws a user out, and a wrong "try later" costs one more call. So
+//! whatever is not recognised is transient (G7).
+
+use std::sync::Arc;
+
+use http::header::CONTENT_ENCODING;
+
+use super::error_code::{self, Meaning};
+use super::grant::{Grant, TokenReply};
+use crate::error::Cause;
+use crate::wire::credential::lifetime;
+use crate::wire::text::reply::Reply;
+use crate::wire::text::scrub::Secrets;
+use crate::{Error, ErrorKind};
+
+/// What providers call an error's text.
+const DESCRIPTIONS: [&str; 7] = [
+    "error_description",
+    "errorSummary",
+    "message",
+    "msg",
+    "detail",
+    "error/message",
+    "errors/0/message",
+];
+
+const MAX_FIELDS: usize = 32;
+const MAX_FIELD_BYTES: usize = 16 << 10;
+
+/// Who must act, and what they should check. That may be empty.
+pub(crate) type Diagnosis = (ErrorKind, &'static str);
+type Rule = dyn Fn(&Reply<'_>, &str) -> Option<Diagnosis> + Send + Sync;
+
+/// The user's rules, and the general ones behind them.
+#[derive(Clone, Default)]
+pub(crate) struct FailureRules(Vec<Arc<Rule>>);
+
+/// A token call whose reply holds no token.
+pub(crate) struct Failure<'a> {
+    pub grant: &'a dyn Grant,
+    pub answer: &'a TokenReply<'a>,
+    /// The endpoint, as a message may name it.
+    pub label: &'a str,
+    pub secrets: &'a Secrets,
+    pub max_document: usize,
+}
+
+impl FailureRules {
+    pub(crate) fn add(&mut self, rule: Arc<Rule>) {
+        self.0.push(rule);
+    }
+
+    pub(crate) fn explain(&self, failure: &Failure<'_>) -> Error {
+        let Failure { grant, answer: &TokenReply { reply, now, .. }, label, secrets, .. } =
+            *failure;
+        let grant_type = grant.grant_type().unwrap_or_default();
+        let by_rule = self.0.iter().rev().find_map(|rule| rule(reply, grant_type));
+        let meaning = error_code::meaning(reply);
+        let (kind, hint) = by_rule.unwrap_or_else(|| classify(reply, meaning, grant));
+
+        let description = DESCRIPTIONS.iter().find_map(|path| reply.string(path));
+        let said = [error_code::named_codes(reply).into_iter().next(), description];
+        let said: Vec<_> = said.iter().flatten().map(|text| secrets.summary(text)).collect();
+        let detail = if said.is_empty() { failure.describe() } else { said.join(": ") };
+        let (status, separator) =
+            (reply.status().as_u16(), if hint.is_empty() { "" } else { "; " });
+        let message = format!("{label} answered {status} ({detail}){separator}{hint}");
+
+        let fields = reply.fields().unwrap_or_default().into_iter();
+        let fields = fields.filter(|(_, value)| value.len() <= MAX_FIELD_BYTES).take(MAX_FIELDS);
+        let fields = fields.map(|(name, value)| (name, secrets.blank(&value)));
+        let mut error = Error::new(kind, message).with_fields(fields.collect());
+        if let Some(wait) = lifetime::retry_after(reply, now.wall()) {
+            error = error.with_retry_after(wait);
+        }
+        let is_vague = by_rule.is_none() && meaning == Some(Meaning::InvalidRequest);
+        let is_mangled = status < 300 && said.is_empty();
+        match kind {
+            ErrorKind::Transient if is_mangled || gateway_gave_up(reply) => error.with_reply_lost(),
+            ErrorKind::Misconfigured if is_vague && !grant.is_self_service() => {
+                error.with_cause(Cause::PerhapsSpent)
+            }
+            _ => error,
+        }
+    }
+}
+
+impl Failure<'_> {
+    /// Says what the body is like without quoting it.
+    fn describe(&self) -> String {
+        let (reply, limit) = (self.answer.reply, self.max_document);
+        let encoding = reply.header(CONTENT_ENCODING).filter(|name| *name != "identity");
+        if let Some(encoding) = encoding.filter(|_| reply.fields().is_none()) {
+            let encoding = self.secrets.summary(encoding);
+            return format!("a body with Content-Encoding {encoding}, which we cannot read");
+        }
+        let is_success = reply.status().is_success();
+        match self.grant.missing_outside_body() {
+            _ if reply.length() > limit => format!("a body of over {limit} bytes"),
+            Some(missing) if is_success => missing,
+            _ if reply.text().is_empty() => "an empty body".into(),
+            _ if reply.text().starts_with('<') => "an HTML or XML page".into(),
+            _ if reply.fields().is_none() => {
+                "a body that is not a whole JSON object or a form".into()
+            }
+            _ if is_success => format!("no string in {}", self.answer.layout.names()[0]),
+            _ => "no error code".into(),
+        }
+    }
+}
+
+fn classify(reply: &Reply<'_>, meaning: Option<Meaning>, grant: &dyn Grant) -> Diagnosis {
+    let misconfigured = |hint| (ErrorKind::Misconfigured, hint);
+    match (reply.status().as_u16(), meaning) {
+        (408 | 429 | 500.., _) => (ErrorKind::Transient, ""),
+        (300..=399, _) => {
+            misconfigured("a token endpoint's redirects are never followed, so give its final URL")
+        }
+        (_, Some(Meaning::TryLater)) => (ErrorKind::Transient, ""),
+        (_, Some(Meaning::DeadGrant)) if grant.is_self_service() => {
+            misconfigured("check the credentials, the audience and the token endpoint's host")
+        }
+        (401, _) if !grant.is_oauth() => (ErrorKind::NeedsReauth, ""),
+        (_, Some(Meaning::DeadGrant)) => (ErrorKind::NeedsReauth, ""),
+        // In OAuth, a 401 is about the client (RFC 6749, section 5.2).
+        (401, _) | (_, Some(Meaning::BadSetup | Meaning::InvalidRequest)) => misconfigured(
+            "check the client's id, secret, way of authentication, scopes and parameters",
+        ),
+        (407, _) => misconfigured("check the proxy's user name and password"),
+        (415, _) => misconfigured("check whether the endpoint takes a form or JSON"),
+        (404 | 405, _) => (ErrorKind::Transient, "if this lasts, check the endpoint's URL"),
+        _ => (ErrorKind::Transient, ""),
+    }
+}
+
+/// Whether a proxy failed in a way that leaves open whether the call reached the server.
+fn gateway_gave_up(reply: &Reply<'_>) -> bool {
+    // Envoy, Varnish and Fastly use 503 for it.
+    const PHRASES: [&str; 3] = ["reset before headers", "first byte timeout", "backend read error"];
+    match reply.status().as_u16() {
+        503 => PHRASES.iter().any(|phrase| reply.text().contains(phrase)),
+        // Cloudflare's other codes mean that it never connected.
+        status => matches!(status, 502 | 504 | 520 | 522 | 524 | 527 | 598 | 599),
+    }
+}

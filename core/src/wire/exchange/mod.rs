@@ -1,0 +1,8 @@
+//! The token call: writing its request, and reading its reply.
+
+pub(super) mod builder;
+pub(super) mod call;
+pub(super) mod client;
+pub(super) mod error_code;
+pub(super) mod failure;
+pub(super) mod grant;

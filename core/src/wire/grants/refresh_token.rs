@@ -1,0 +1,26 @@
+//! RFC 6749, section 6.
+
+use crate::Error;
+use crate::wire::exchange::builder::TokenRequestBuilder;
+use crate::wire::exchange::grant::{Grant, Inputs};
+use crate::wire::provider::Provider;
+
+struct RefreshToken;
+
+impl Provider {
+    /// An OAuth 2.0 token endpoint. The grant is `refresh_token` unless you choose another.
+    pub fn oauth2(token_endpoint: impl AsRef<str>, client_id: impl AsRef<str>) -> Self {
+        Self::new(token_endpoint.as_ref(), client_id.as_ref(), RefreshToken)
+    }
+}
+
+impl Grant for RefreshToken {
+    fn grant_type(&self) -> Option<&str> {
+        Some("refresh_token")
+    }
+
+    fn present(&self, request: &mut TokenRequestBuilder, inputs: &Inputs<'_>) -> Result<(), Error> {
+        request.param("refresh_token", inputs.refresh_token()?);
+        Ok(())
+    }
+}

@@ -1,0 +1,23 @@
+//! One file for each provider. They use only public API: a test compiles them outside this crate.
+
+mod salesforce;
+
+use crate::wire::provider::Provider;
+
+/// # Presets
+impl Provider {
+    /// Salesforce. `login_url` is `https://login.salesforce.com`, `https://test.salesforce.com`
+    /// for a sandbox, a site's URL, or the org's My Domain URL, which client credentials require.
+    /// `/services/oauth2/token` is added to it, unless it ends in `/token`.
+    ///
+    /// Relative paths go to the reply's `instance_url`, so no origin need be named. The grant is
+    /// `refresh_token` unless you choose another. Not tested against a live org.
+    pub fn salesforce(login_url: impl AsRef<str>, consumer_key: impl AsRef<str>) -> Self {
+        salesforce::provider(login_url.as_ref(), consumer_key.as_ref())
+    }
+
+    /// Salesforce's name for a [`password_suffix`](Self::password_suffix).
+    pub fn security_token(self, token: impl AsRef<str>) -> Self {
+        self.password_suffix(token)
+    }
+}

@@ -1,0 +1,273 @@
+//! What the user describes. Its two halves, the token call and the API, do not see each other.
+
+pub(super) mod api;
+pub(super) mod token_endpoint;
+
+use std::{fmt, sync::Arc};
+
+use api::{Api, ApiSettings};
+use http::Method;
+use token_endpoint::TokenEndpoint;
+use url::Url;
+
+use crate::error::misconfigured;
+use crate::wire::exchange::client::ClientAuth;
+use crate::wire::exchange::grant::Grant;
+use crate::wire::request::verdict::Verdict;
+#[cfg(feature = "jwt")]
+use crate::wire::signing::key::PrivateKey;
+use crate::wire::text::encoding::tidy;
+use crate::wire::text::reply::Reply;
+use crate::{Error, ErrorKind, Policy};
+
+/// Describes a server: how to get tokens from it, and how its API takes and rejects them.
+///
+/// Mistakes, such as a malformed URL, are reported when the client is built. Ids, secrets and
+/// URLs may have the byte-order mark and line ending of the file that they came from.
+///
+/// ```
+/// # use tokenkeeper_core::wire::Provider;
+/// # let secret = "";
+/// let provider = Provider::oauth2("https://id.example.com/token", "my-client")
+///     .client_secret(secret)
+///     .client_credentials()
+///     .scopes(["orders:read"]);
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Provider {
+    token: TokenEndpoint,
+    api: ApiSettings,
+    plain_http: bool,
+    /// The first mistake, kept for [`check`](Self::check) to report.
+    fault: Option<Error>,
+}
+
+/// # The token call
+impl Provider {
+    /// Sets the client's secret.
+    pub fn client_secret(mut self, secret: impl AsRef<str>) -> Self {
+        self.token.client_mut().set_secret(secret.as_ref());
+        self
+    }
+
+    /// Sets how the client's id and secret are sent.
+    pub fn client_auth(mut self, auth: ClientAuth) -> Self {
+        self.token.client_mut().set_auth(auth);
+        self
+    }
+
+    /// Authenticates the client with a signed assertion (`private_key_jwt`), not a secret.
+    #[cfg(feature = "jwt")]
+    pub fn private_key_jwt(mut self, key: PrivateKey) -> Self {
+        self.token.client_mut().set_key(key);
+        self
+    }
+
+    /// Sets a claim of the JWT bearer grant's assertion; with another grant, of the client's.
+    /// `aud` is the token endpoint unless set here.
+    #[cfg(feature = "jwt")]
+    pub fn claim(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.token.options_mut().claims.insert(name.into(), value.into());
+        self
+    }
+
+    /// Sets a second secret that the server wants straight after a [`password`](Self::password).
+    pub fn password_suffix(mut self, suffix: impl AsRef<str>) -> Self {
+        self.token.options_mut().password_suffix = tidy(suffix.as_ref()).into();
+        self
+    }
+
+    /// Adds scopes to ask for. With none, a refresh keeps those of the sign-in.
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        scopes.into_iter().for_each(|scope| self.token.add_scopes(scope.as_ref()));
+        self
+    }
+
+    /// Adds a parameter, such as `audience` or `resource`. It replaces one of the same name that
+    /// we would send; your own are all sent, repeats too. In a JSON body, `a/b` nests.
+    pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.token.add_param(name.into(), value.into());
+        self
+    }
+
+    /// Sets a header of the token call.
+    pub fn header(mut self, name: &str, value: impl AsRef<str>) -> Self {
+        let set = self.token.set_header(name, value.as_ref());
+        self.require(set, "a header of the token call has a character that HTTP does not allow")
+    }
+
+    /// Sets the method of the token call, which is POST by default.
+    pub fn method(mut self, method: Method) -> Self {
+        self.token.set_method(method);
+        self
+    }
+
+    /// Says where the reply has its tokens, as paths for [`Reply::field`].
+    pub fn reply_fields(mut self, access: impl Into<String>, refresh: impl Into<String>) -> Self {
+        self.token.layout_mut().set_tokens(access.into(), refresh.into());
+        self
+    }
+
+    /// Says where the reply has the lifetime in seconds, or the time of expiry.
+    pub fn lifetime_field(mut self, path: impl Into<String>) -> Self {
+        self.token.layout_mut().set_lifetime(path.into());
+        self
+    }
+
+    /// Adds a rule that says who must act on a token reply that holds no token.
+    ///
+    /// The rule added last is asked first. `None` leaves the reply to the next, and in the end
+    /// to the general rules.
+    pub fn token_rule(
+        self,
+        rule: impl Fn(&Reply<'_>) -> Option<ErrorKind> + Send + Sync + 'static,
+    ) -> Self {
+        self.token_rule_with_hint(move |reply, _| Some((rule(reply)?, "")))
+    }
+
+    /// [`token_rule`](Self::token_rule) for a rule that also says what to check, which goes in
+    /// the error's message. It is shown the grant's type, which is empty outside OAuth.
+    pub fn token_rule_with_hint(
+        mut self,
+        rule: impl Fn(&Reply<'_>, &str) -> Option<(ErrorKind, &'static str)> + Send + Sync + 'static,
+    ) -> Self {
+        self.token.rules_mut().add(Arc::new(rule));
+        self
+    }
+
+    /// Lets a stored record open although it was made for this token endpoint. Use it when the
+    /// endpoint has moved and its grants still work, so that nobody has to sign in again.
+    pub fn former_endpoint(mut self, url: impl AsRef<str>) -> Self {
+        self.token.set_former_url(url.as_ref());
+        self
+    }
+}
+
+/// # The API
+impl Provider {
+    /// Sends the token in this header after this prefix, which may be empty. The default is
+    /// `("authorization", "Bearer ")`.
+    pub fn token_header(mut self, name: &str, prefix: &str) -> Self {
+        let set = self.api.set_token_header(name, prefix);
+        self.require(set, BAD_TOKEN_HEADER)
+    }
+
+    /// Also sends the bare token in the header `name`, with requests whose path begins with `path`.
+    pub fn token_header_below(mut self, path: impl Into<String>, name: &str) -> Self {
+        let added = self.api.add_extra_header(path.into(), name);
+        self.require(added, BAD_TOKEN_HEADER)
+    }
+
+    /// Lets the token go to the URLs that begin with `url`, on an origin that is not otherwise
+    /// the API's. To name a folder, end it with `/`.
+    pub fn api_prefix(mut self, url: impl Into<String>) -> Self {
+        self.api.add_url_prefix(url.into());
+        self
+    }
+
+    /// Names a top-level field of the token reply whose origin is the base for relative paths
+    /// and may be sent the token. When a refresh changes it, requests follow.
+    ///
+    /// Only the token can then tell whether a URL is the API's, so a request to any other host
+    /// needs a sign-in too, unless it is public. It is still sent without the token.
+    pub fn base_url_field(mut self, name: impl Into<String>) -> Self {
+        self.api.set_base_url_field(name.into());
+        self
+    }
+
+    /// Adds a route that gets no token and causes no refresh. `path` is exact, or a prefix if
+    /// it ends in `*`.
+    pub fn public_route(mut self, method: Method, path: impl Into<String>) -> Self {
+        let added = self.api.add_public_route(method, path.into());
+        self.require(added, "a public route's path must begin with /")
+    }
+
+    /// Adds a rule that says whether an API reply with one of `statuses` rejects the token.
+    ///
+    /// The rule sees the start of the body, up to [`Policy::max_peek`], and the caller still gets
+    /// all of it. The reply is held back until that much has arrived or the body ends, so do not
+    /// name 200 for an API that streams.
+    ///
+    /// The rule added last is asked first. `None` leaves the reply to the next, and in the end
+    /// to the general rules.
+    pub fn api_rule(
+        mut self,
+        statuses: impl IntoIterator<Item = u16>,
+        rule: impl Fn(&Reply<'_>) -> Option<Verdict> + Send + Sync + 'static,
+    ) -> Self {
+        self.api.rules_mut().add(statuses.into_iter().collect(), Arc::new(rule));
+        self
+    }
+
+    /// Lets credentials travel over plain HTTP to hosts other than loopback. Anyone on the path
+    /// can then read them.
+    pub fn allow_plain_http(mut self) -> Self {
+        self.plain_http = true;
+        self
+    }
+}
+
+/// # For a preset of your own
+///
+/// A preset is a function that returns a `Provider`, which its user then adds to.
+impl Provider {
+    /// Sets how a secret is sent, if one is added and [`client_auth`](Self::client_auth) is not.
+    pub fn default_client_auth(mut self, auth: ClientAuth) -> Self {
+        self.token.client_mut().set_default_auth(auth);
+        self
+    }
+
+    /// Sets the `aud` of the JWT bearer grant's assertion, if that grant is chosen and no claim
+    /// sets another. A client's own assertion is not affected.
+    pub fn grant_audience(mut self, audience: impl Into<String>) -> Self {
+        self.token.options_mut().audience = Some(audience.into());
+        self
+    }
+
+    /// Makes `build` fail with this message, unless there was a mistake before.
+    pub fn invalid(mut self, message: impl Into<String>) -> Self {
+        self.fault.get_or_insert_with(|| misconfigured(message));
+        self
+    }
+}
+
+impl Provider {
+    pub(crate) fn new(endpoint: &str, client_id: &str, grant: impl Grant) -> Self {
+        let token = TokenEndpoint::new(endpoint, client_id, Arc::new(grant));
+        Self { token, api: ApiSettings::new(), plain_http: false, fault: None }
+    }
+
+    pub(crate) fn grant(mut self, grant: impl Grant) -> Self {
+        self.token.set_grant(Arc::new(grant));
+        self
+    }
+
+    /// The two halves, and the token endpoint's URL if there is one.
+    pub(crate) fn check(
+        self,
+        origins: impl IntoIterator<Item = impl AsRef<str>>,
+        policy: &Policy,
+    ) -> Result<(TokenEndpoint, Option<Url>, Api), Error> {
+        let Self { token, api, plain_http, fault } = self;
+        fault.map_or(Ok(()), Err)?;
+        let url = token.check(plain_http)?;
+        let api = api.check(origins, token.grant().placement(), plain_http, policy)?;
+        Ok((token, url, api))
+    }
+
+    fn require(self, done: Option<()>, otherwise: &str) -> Self {
+        if done.is_some() { self } else { self.invalid(otherwise) }
+    }
+}
+
+const BAD_TOKEN_HEADER: &str = "the token's header has a character that HTTP does not allow";
+
+impl fmt::Debug for Provider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Provider")
+            .field("client_id", &self.token.client_id())
+            .field("scopes", &self.token.scopes())
+            .finish_non_exhaustive()
+    }
+}

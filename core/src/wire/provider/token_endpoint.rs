@@ -1,0 +1,192 @@
+//! The half of a provider that gets tokens.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, Method, Request};
+use url::Url;
+
+use crate::wire::credential::layout::ReplyLayout;
+use crate::wire::credential::tokens::Tokens;
+use crate::wire::exchange::builder::TokenRequestBuilder;
+use crate::wire::exchange::client::Client;
+use crate::wire::exchange::failure::FailureRules;
+use crate::wire::exchange::grant::{Grant, GrantOptions, Inputs};
+use crate::wire::record::binding::Binding;
+use crate::wire::text::encoding::tidy;
+use crate::wire::text::header::secret_header;
+use crate::wire::text::origin::parse_trusted;
+use crate::wire::text::scrub::Secrets;
+use crate::{Error, Moment};
+
+/// Parameters that change whom a token is good for, and so belong in a record's binding.
+const AUDIENCE_PARAMS: [&str; 3] = ["audience", "resource", "scope"];
+
+/// What to send to the token endpoint, and how to read its reply.
+#[derive(Clone)]
+pub(crate) struct TokenEndpoint {
+    url: String,
+    /// An endpoint that stored records may still be bound to.
+    former_url: Option<String>,
+    method: Method,
+    grant: Arc<dyn Grant>,
+    options: GrantOptions,
+    client: Client,
+    scopes: Vec<String>,
+    params: Vec<(String, String)>,
+    headers: HeaderMap,
+    layout: ReplyLayout,
+    rules: FailureRules,
+}
+
+/// Describing it.
+impl TokenEndpoint {
+    pub(super) fn new(url: &str, client_id: &str, grant: Arc<dyn Grant>) -> Self {
+        Self {
+            url: url.into(),
+            former_url: None,
+            method: Method::POST,
+            grant,
+            options: GrantOptions::default(),
+            client: Client::new(client_id),
+            scopes: Vec::new(),
+            params: Vec::new(),
+            headers: HeaderMap::new(),
+            layout: ReplyLayout::default(),
+            rules: FailureRules::default(),
+        }
+    }
+
+    pub(super) fn set_former_url(&mut self, url: &str) {
+        self.former_url = Url::parse(tidy(url)).ok().map(String::from);
+    }
+
+    pub(super) fn set_method(&mut self, method: Method) {
+        self.method = method;
+    }
+
+    pub(super) fn set_grant(&mut self, grant: Arc<dyn Grant>) {
+        self.grant = grant;
+    }
+
+    pub(super) fn add_scopes(&mut self, scopes: &str) {
+        self.scopes.extend(scopes.split_whitespace().map(str::to_owned));
+    }
+
+    pub(super) fn add_param(&mut self, name: String, value: String) {
+        self.params.push((name, value));
+    }
+
+    /// `None` if HTTP does not allow it.
+    pub(super) fn set_header(&mut self, name: &str, value: &str) -> Option<()> {
+        let (name, value) = (HeaderName::try_from(name).ok()?, secret_header(tidy(value))?);
+        self.headers.try_insert(name, value).ok().map(drop)
+    }
+
+    pub(super) fn options_mut(&mut self) -> &mut GrantOptions {
+        &mut self.options
+    }
+
+    pub(super) fn client_mut(&mut self) -> &mut Client {
+        &mut self.client
+    }
+
+    pub(super) fn layout_mut(&mut self) -> &mut ReplyLayout {
+        &mut self.layout
+    }
+
+    pub(super) fn rules_mut(&mut self) -> &mut FailureRules {
+        &mut self.rules
+    }
+}
+
+/// Using it.
+impl TokenEndpoint {
+    /// Checks the settings. Returns the endpoint's URL, if the grant has one.
+    pub(crate) fn check(&self, plain_http: bool) -> Result<Option<Url>, Error> {
+        self.client.check(self.grant())?;
+        self.grant.check(&self.method)?;
+        let parse = || parse_trusted("the token endpoint", &self.url, plain_http);
+        self.grant.has_endpoint().then(parse).transpose()
+    }
+
+    pub(crate) fn grant(&self) -> &dyn Grant {
+        &*self.grant
+    }
+
+    pub(crate) fn client_id(&self) -> &str {
+        self.client.id()
+    }
+
+    pub(crate) fn scopes(&self) -> &[String] {
+        &self.scopes
+    }
+
+    pub(crate) fn layout(&self) -> &ReplyLayout {
+        &self.layout
+    }
+
+    pub(crate) fn rules(&self) -> &FailureRules {
+        &self.rules
+    }
+
+    /// The request to `url`, and all that its errors must not repeat.
+    pub(crate) fn request(
+        &self,
+        url: &Url,
+        previous: Option<&Tokens>,
+        now: Moment,
+        nonce: u128,
+    ) -> Result<(Request<Vec<u8>>, Secrets), Error> {
+        let (client_id, options) = (self.client.id(), &self.options);
+        let inputs = Inputs { endpoint: url, client_id, options, previous, now, nonce };
+        let mut request = TokenRequestBuilder::new(url.clone());
+        previous.into_iter().flat_map(Tokens::secrets).for_each(|secret| request.hide(secret));
+        request.hide(&options.password_suffix);
+
+        if let Some(grant_type) = self.grant.grant_type() {
+            request.param("grant_type", grant_type);
+        }
+        self.grant.present(&mut request, &inputs)?;
+        self.client.authenticate(&mut request, self.grant(), &inputs)?;
+        if !self.scopes.is_empty() {
+            request.param("scope", &self.scopes.join(" "));
+        }
+        request.override_params(&self.params);
+        request.build(&self.method, self.grant.body_format(), &self.headers)
+    }
+
+    /// What a record of tokens from `url` is bound to.
+    pub(crate) fn binding(&self, url: Option<&Url>) -> Binding {
+        let mut scopes = self.scopes.clone();
+        scopes.sort();
+        scopes.dedup();
+        let identity = self.grant.identity().unwrap_or_default();
+        let binding = Binding::new()
+            .with("endpoint", url.map_or("", Url::as_str))
+            .or("endpoint", self.former_url.as_deref().unwrap_or_default())
+            .with("client_id", self.client.id())
+            .with("grant", identity.grant)
+            .with("subject", identity.subject)
+            .with("scopes", &scopes.join(" "));
+        let joined = |name| Vec::from_iter(self.values(name)).join(" ");
+        AUDIENCE_PARAMS.into_iter().fold(binding, |binding, name| binding.with(name, &joined(name)))
+    }
+
+    /// Each scope and audience that the token call names, and which of the two it is.
+    pub(crate) fn asks_for(&self) -> Vec<(&'static str, &str)> {
+        let mut scopes: Vec<&str> = self.values("scope").flat_map(str::split_whitespace).collect();
+        if self.values("scope").next().is_none() {
+            scopes.extend(self.scopes.iter().map(String::as_str));
+        }
+        let audiences = self.values("audience").chain(self.values("resource"));
+        scopes
+            .into_iter()
+            .map(|it| ("scope", it))
+            .chain(audiences.map(|it| ("audience", it)))
+            .collect()
+    }
+
+    fn values(&self, param: &'static str) -> impl Iterator<Item = &str> {
+        self.params.iter().filter(move |(name, _)| name == param).map(|(_, value)| value.as_str())
+    }
+}

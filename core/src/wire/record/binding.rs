@@ -1,0 +1,75 @@
+use std::{collections::BTreeMap, fmt};
+
+use crate::RecordFault;
+
+/// The parts that say what a token is good for, and not whose it is. A new version of a program
+/// may change them.
+const SETTINGS: [&str; 4] = ["scopes", "scope", "audience", "resource"];
+
+pub(crate) type Parts = BTreeMap<String, String>;
+
+/// What a record's tokens were issued for. A record with another binding is never used.
+///
+/// If it differs only in `scopes`, `scope`, `audience` or `resource`, its fault is
+/// [`OtherSettings`](RecordFault::OtherSettings); otherwise it is [`Foreign`](RecordFault::Foreign).
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Binding {
+    parts: Parts,
+    /// Other values that a part may have in a record.
+    alternatives: Parts,
+}
+
+impl Binding {
+    /// A binding to nothing in particular.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a part, unless `value` is empty. Only its name is ever shown.
+    #[must_use]
+    pub fn with(mut self, name: &str, value: &str) -> Self {
+        if !value.is_empty() {
+            self.parts.insert(name.into(), value.into());
+        }
+        self
+    }
+
+    /// Bytes that are the same for equal parts, and differ otherwise, in every release.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        // UTF-8 never has this byte.
+        let ended = |text: &String| [text.as_bytes(), &[0xff]].concat();
+        self.parts.iter().flat_map(|(name, value)| [name, value]).flat_map(ended).collect()
+    }
+
+    /// Also accepts records in which the part has this value, unless that is empty.
+    pub(crate) fn or(mut self, name: &str, value: &str) -> Self {
+        if !value.is_empty() {
+            self.alternatives.insert(name.into(), value.into());
+        }
+        self
+    }
+
+    pub(crate) fn parts(&self) -> &Parts {
+        &self.parts
+    }
+
+    /// The gravest difference from a record's binding, and the name of the part that it is in.
+    pub(crate) fn mismatch<'a>(&'a self, stored: &'a Parts) -> Option<(RecordFault, &'a str)> {
+        let differs = |name: &&String| match stored.get(*name) {
+            None => true,
+            value => value != self.parts.get(*name) && value != self.alternatives.get(*name),
+        };
+        let is_setting = |name: &&String| SETTINGS.contains(&name.as_str());
+        let name = stored.keys().chain(self.parts.keys()).filter(differs).min_by_key(is_setting)?;
+        Some((
+            if is_setting(&name) { RecordFault::OtherSettings } else { RecordFault::Foreign },
+            name,
+        ))
+    }
+}
+
+impl fmt::Debug for Binding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.parts.keys()).finish()
+    }
+}

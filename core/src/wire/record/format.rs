@@ -1,0 +1,262 @@
+//! The stored record. docs/stores.md describes the format, and golden files pin it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::binding::{Binding, Parts};
+use crate::machine::{Record, Refusal, Throttle};
+use crate::wire::credential::tokens::Tokens;
+use crate::wire::text::encoding;
+use crate::{Error, ErrorKind, Policy, RecordFault};
+
+const VERSION: u64 = 1;
+
+type Members = BTreeMap<String, Box<RawValue>>;
+
+/// Turns a [`Record`] into versioned JSON and back.
+#[derive(Clone, Debug)]
+pub struct RecordFormat {
+    binding: Binding,
+    limit: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredRefusal {
+    at_ms: u64,
+    message: String,
+}
+
+/// The first release keeps this field as it is, so it names the record that it was written for.
+#[derive(Serialize, Deserialize)]
+struct StoredThrottle {
+    sign_in: String,
+    revision: u64,
+    at_ms: u64,
+    wait_ms: u64,
+}
+
+#[derive(Serialize)]
+struct Stored<'a, T> {
+    version: u64,
+    bound_to: Parts,
+    sign_in: String,
+    revision: u64,
+    issued_at_ms: u64,
+    refresh_at_ms: Option<u64>,
+    expires_at_ms: Option<u64>,
+    refusal: Option<StoredRefusal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    throttle: Option<StoredThrottle>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    used_seeds: Vec<String>,
+    credential: Option<&'a T>,
+    #[serde(flatten)]
+    unknown: Members,
+}
+
+/// What a record takes over from the one that it replaces.
+#[derive(Default)]
+struct Inherited {
+    bound_to: Parts,
+    used_seeds: Vec<u64>,
+    unknown: Members,
+}
+
+impl RecordFormat {
+    /// For records with this binding, of at most [`Policy::max_document`] bytes.
+    pub fn new(binding: Binding, policy: &Policy) -> Self {
+        Self { binding, limit: policy.max_document }
+    }
+
+    /// Reads a record.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot be used. [`Error::record_fault`] says why, and the machine decides from that
+    /// whether it may be replaced.
+    pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<Record<T>, Error> {
+        let (bound_to, mut members) = self.open(bytes)?;
+        match self.binding.mismatch(&bound_to) {
+            Some((fault, part)) => Err(mismatched(fault, part)),
+            None => take_record(&mut members),
+        }
+    }
+
+    /// Writes a record, with the unknown fields of the one that it replaces.
+    ///
+    /// # Errors
+    ///
+    /// If the result could not be decoded, or `previous` is one that only a reset replaces. For a
+    /// reset, pass `None`.
+    pub fn encode<T: Serialize>(
+        &self,
+        record: &Record<T>,
+        previous: Option<&[u8]>,
+    ) -> Result<Vec<u8>, Error> {
+        let Inherited { bound_to, mut used_seeds, unknown } = self.inherit(previous)?;
+        used_seeds.retain(|hash| !record.used_seeds.contains(hash));
+        used_seeds.extend(&record.used_seeds);
+        let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        let refusal = |mark: &Refusal| StoredRefusal {
+            at_ms: millis(mark.at),
+            message: mark.message.clone(),
+        };
+        let throttle = |mark: Throttle| StoredThrottle {
+            sign_in: hex(record.sign_in),
+            revision: record.revision,
+            at_ms: millis(mark.at),
+            wait_ms: millis(mark.wait),
+        };
+        let stored = Stored {
+            version: VERSION,
+            bound_to,
+            sign_in: hex(record.sign_in),
+            revision: record.revision,
+            issued_at_ms: millis(record.issued_at),
+            refresh_at_ms: record.refresh_at.map(millis),
+            expires_at_ms: record.expires_at.map(millis),
+            refusal: record.refusal.as_ref().map(refusal),
+            throttle: record.throttle.map(throttle),
+            used_seeds: used_seeds.into_iter().map(hex).collect(),
+            credential: record.credential.as_ref(),
+            unknown,
+        };
+        let mut bytes = serde_json::to_vec_pretty(&stored).map_err(|_| {
+            Error::new(ErrorKind::Store, "the credential cannot be written as JSON")
+        })?;
+        bytes.push(b'\n');
+        self.check_size(&bytes)?;
+        Ok(bytes)
+    }
+
+    fn inherit(&self, previous: Option<&[u8]>) -> Result<Inherited, Error> {
+        let ours = || Inherited { bound_to: self.binding.parts().clone(), ..Inherited::default() };
+        let (bound_to, mut unknown) = match previous.map(|bytes| self.open(bytes)) {
+            Some(Ok(opened)) => opened,
+            Some(Err(error)) if !error.record_fault().is_some_and(RecordFault::is_damage) => {
+                return Err(error);
+            }
+            _ => return Ok(ours()),
+        };
+        match (self.binding.mismatch(&bound_to), take_record::<IgnoredAny>(&mut unknown)) {
+            (Some((fault @ RecordFault::Foreign, part)), _) => Err(mismatched(fault, part)),
+            (_, Err(_)) => Ok(ours()),
+            // The machine could not load this record, so it knows nothing of its seeds.
+            (Some(_), Ok(old)) => Ok(Inherited { used_seeds: old.used_seeds, unknown, ..ours() }),
+            // A sibling that knows only an alternative value must still be able to open it.
+            (None, Ok(_)) => Ok(Inherited { bound_to, unknown, used_seeds: Vec::new() }),
+        }
+    }
+
+    /// The binding of a record in our format, and its other members.
+    fn open(&self, bytes: &[u8]) -> Result<(Parts, Members), Error> {
+        self.check_size(bytes)?;
+        let json =
+            encoding::decode(bytes).ok_or_else(|| damaged("it is not UTF-8 or UTF-16 text"))?;
+        if json.trim().is_empty() {
+            return Err(damaged("it is empty"));
+        }
+        let members: Result<Members, _> = serde_json::from_str(&json);
+        let has = |name| members.as_ref().is_ok_and(|members| members.contains_key(name));
+        let is_whole = members.is_ok() || !json.trim_start().starts_with('{');
+        if is_whole && !has("bound_to") && !has("sign_in") && Tokens::parse(bytes).is_ok() {
+            return Err(unusable(
+                RecordFault::TokenResponse,
+                "this is a plain token response and not a record (its version is missing); to \
+                 import it, pass its content through Tokens::parse to sign_in"
+                    .into(),
+            ));
+        }
+        // serde's own messages can quote a value, which here may be a token.
+        let mut members = members.map_err(|cause| {
+            let (line, column) = (cause.line(), cause.column());
+            damaged(&format!("it is not a whole JSON object (line {line}, column {column})"))
+        })?;
+
+        let version: serde_json::Number = take(&mut members, "version")?;
+        if version.as_u64() != Some(VERSION) {
+            let message = format!(
+                "the record has format version {version}, and this release reads version \
+                 {VERSION}; upgrade this program, or reset the store and sign in again"
+            );
+            return Err(unusable(RecordFault::Newer, message));
+        }
+        Ok((take(&mut members, "bound_to")?, members))
+    }
+
+    fn check_size(&self, bytes: &[u8]) -> Result<(), Error> {
+        if bytes.len() > self.limit {
+            let limit = self.limit;
+            let message =
+                format!("the record is too large: over {limit} bytes (Policy::max_document)");
+            return Err(unusable(RecordFault::TooLarge, message));
+        }
+        Ok(())
+    }
+}
+
+/// Leaves only the members that this release does not know.
+fn take_record<T: DeserializeOwned>(members: &mut Members) -> Result<Record<T>, Error> {
+    let sign_in = unhex(&take::<String>(members, "sign_in")?)
+        .ok_or_else(|| damaged("its sign_in is not a hexadecimal number"))?;
+    let revision = take(members, "revision")?;
+    // A sign-in is worth more than either of these, so damage to them is passed over.
+    let throttle = take::<StoredThrottle>(members, "throttle").ok();
+    let used_seeds = take::<Vec<String>>(members, "used_seeds").unwrap_or_default();
+
+    let millis = Duration::from_millis;
+    let mut time = |name| Ok(take::<Option<u64>>(members, name)?.map(millis));
+    Ok(Record {
+        sign_in,
+        revision,
+        issued_at: time("issued_at_ms")?.unwrap_or_default(),
+        refresh_at: time("refresh_at_ms")?,
+        expires_at: time("expires_at_ms")?,
+        refusal: take::<Option<StoredRefusal>>(members, "refusal")?
+            .map(|mark| Refusal::new(millis(mark.at_ms), mark.message)),
+        throttle: throttle
+            .filter(|mark| (unhex(&mark.sign_in), mark.revision) == (Some(sign_in), revision))
+            .map(|mark| Throttle::new(millis(mark.at_ms), millis(mark.wait_ms))),
+        used_seeds: used_seeds.iter().filter_map(|hash| unhex(hash)).collect(),
+        credential: take(members, "credential")?,
+    })
+}
+
+fn take<V: DeserializeOwned>(members: &mut Members, name: &str) -> Result<V, Error> {
+    let value = members.remove(name);
+    serde_json::from_str(value.as_deref().map_or("null", RawValue::get))
+        .map_err(|_| damaged(&format!("its {name} is missing or of the wrong type")))
+}
+
+fn hex(number: u64) -> String {
+    format!("{number:016x}")
+}
+
+fn unhex(text: &str) -> Option<u64> {
+    u64::from_str_radix(text, 16).ok()
+}
+
+fn mismatched(fault: RecordFault, part: &str) -> Error {
+    let message = if fault == RecordFault::OtherSettings {
+        format!("the stored sign-in was made with other settings ({part:?} differs)")
+    } else {
+        format!(
+            "the record was made for another configuration ({part:?} differs); give each \
+             configuration a store of its own, or reset the store and sign in again"
+        )
+    };
+    unusable(fault, message)
+}
+
+fn damaged(cause: &str) -> Error {
+    let message =
+        format!("the record is corrupt: {cause}; repair it, or sign in again to replace it");
+    unusable(RecordFault::Damaged, message)
+}
+
+fn unusable(fault: RecordFault, message: String) -> Error {
+    Error::new(ErrorKind::Store, message).with_record_fault(fault)
+}

@@ -1,0 +1,4 @@
+//! The stored format.
+
+pub(super) mod binding;
+pub(super) mod format;

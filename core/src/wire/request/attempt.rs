@@ -1,0 +1,133 @@
+//! One attempt at an API request, as a transport must send it.
+
+use std::fmt;
+
+use http::header::{
+    AUTHORIZATION, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_LOCATION,
+    CONTENT_TYPE, COOKIE, EXPECT, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, request::Parts};
+use url::Url;
+
+use crate::Error;
+use crate::error::misuse;
+
+/// How one send differs from the request as its caller wrote it.
+pub struct Attempt {
+    credential: Option<Header>,
+    /// `None` for the common request, which goes as written but for its token.
+    rewrite: Option<Box<Rewrite>>,
+    browser_cookies: bool,
+}
+
+pub(crate) type Header = (HeaderName, HeaderValue);
+
+/// What a base URL or a redirect changes.
+pub(crate) struct Rewrite {
+    pub url: Url,
+    /// The URL that redirected to it.
+    pub from: Option<Url>,
+    pub as_get: bool,
+    /// Set when a redirect has left the first origin; names the header that carries tokens.
+    pub cross_origin: Option<HeaderName>,
+    pub extra_credentials: Vec<Header>,
+}
+
+impl Attempt {
+    #[inline]
+    pub(crate) fn new(
+        credential: Option<Header>,
+        rewrite: Option<Box<Rewrite>>,
+        browser_cookies: bool,
+    ) -> Self {
+        Self { credential, rewrite, browser_cookies }
+    }
+
+    /// Where to send it, if not to the URL as written.
+    #[inline]
+    pub fn url(&self) -> Option<&Url> {
+        self.rewrite.as_ref().map(|rewrite| &rewrite.url)
+    }
+
+    /// The URL that redirected here, if one did.
+    #[inline]
+    pub fn redirected_from(&self) -> Option<&Url> {
+        self.rewrite.as_ref()?.from.as_ref()
+    }
+
+    /// Whether to send the body. If not, a redirect has made the request a GET.
+    #[inline]
+    pub fn has_body(&self) -> bool {
+        !self.rewrite.as_ref().is_some_and(|rewrite| rewrite.as_get)
+    }
+
+    /// Whether a browser should send and keep its cookies for this request.
+    pub fn uses_browser_cookies(&self) -> bool {
+        self.browser_cookies
+    }
+
+    /// Turns copies of the request's method and headers into this attempt's.
+    ///
+    /// # Errors
+    ///
+    /// If the request has so many headers that there is no room for the token.
+    #[inline]
+    pub fn apply(self, method: &mut Method, headers: &mut HeaderMap) -> Result<(), Error> {
+        if let Some(rewrite) = self.rewrite {
+            rewrite.apply(method, headers)?;
+        }
+        insert(headers, self.credential)
+    }
+
+    /// This attempt's head, for a client that takes an [`http::Request`].
+    ///
+    /// # Errors
+    ///
+    /// If a redirect's URL is not a valid URI, or as for [`apply`](Self::apply).
+    #[inline]
+    pub fn head(self, original: &Parts) -> Result<Parts, Error> {
+        let mut parts = original.clone();
+        if let Some(url) = self.url() {
+            let uri = url[..url::Position::AfterQuery].parse();
+            parts.uri =
+                uri.map_err(|_| misuse("the request leads to a URL that cannot be sent"))?;
+        }
+        self.apply(&mut parts.method, &mut parts.headers)?;
+        Ok(parts)
+    }
+}
+
+impl Rewrite {
+    fn apply(self, method: &mut Method, headers: &mut HeaderMap) -> Result<(), Error> {
+        if self.as_get {
+            *method = Method::GET;
+            let of_content = [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_LOCATION];
+            for name in of_content.into_iter().chain([CONTENT_TYPE, EXPECT, TRANSFER_ENCODING]) {
+                headers.remove(name);
+            }
+        }
+        if let Some(token_header) = self.cross_origin {
+            let sensitive = headers.iter().filter(|(_, value)| value.is_sensitive());
+            let sensitive: Vec<_> = sensitive.map(|(name, _)| name.clone()).collect();
+            let usual = [token_header, AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION, HOST];
+            for name in sensitive.into_iter().chain(usual) {
+                headers.remove(name);
+            }
+        }
+        self.extra_credentials.into_iter().try_for_each(|header| insert(headers, Some(header)))
+    }
+}
+
+#[inline]
+fn insert(headers: &mut HeaderMap, header: Option<Header>) -> Result<(), Error> {
+    match header.map(|(name, value)| headers.try_insert(name, value)) {
+        Some(Err(_)) => Err(misuse("the request has too many headers")),
+        _ => Ok(()),
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempt").field("has_body", &self.has_body()).finish_non_exhaustive()
+    }
+}

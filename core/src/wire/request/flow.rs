@@ -1,0 +1,301 @@
+//! One API request through its redirects and resends (G9, G10).
+
+use std::fmt;
+
+use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
+use http::{HeaderMap, Method, StatusCode};
+use url::Url;
+
+use super::attempt::{Attempt, Header, Rewrite};
+use super::head::Head;
+use super::redirect::{Redirect, Source};
+use super::verdict::{GRPC_STATUS, Verdict};
+use crate::machine::{Answer, Attempts, Event, Next, Ticket};
+use crate::wire::credential::tokens::{Placement, Tokens};
+use crate::wire::protocol::Protocol;
+use crate::wire::provider::api::Api;
+use crate::wire::text::header::secret_header;
+use crate::wire::text::reply::Reply;
+use crate::{Error, Moment};
+
+/// A smaller body fits in the socket's buffer, so a server's early reply does not cut it off.
+const UPLOAD_BYTES: u64 = 16 << 10;
+
+/// Decides, hop by hop, where one request goes, what it carries, and what its reply leads to.
+///
+/// Loop: get a token if [`needs_token`](Self::needs_token), send the [`attempt`](Self::attempt),
+/// read the start of the body up to [`peek_limit`](Self::peek_limit), and do what
+/// [`reply`](Self::reply) says.
+pub struct Flow<'a> {
+    api: &'a Api,
+    attempts: Attempts,
+    /// The hop is on a named origin, spelled just as it was named.
+    plainly_named: bool,
+    /// This hop and all later ones must carry no token.
+    public: bool,
+    carried_token: bool,
+    /// The last reply was a server's failure, which says nothing of the token.
+    is_inconclusive: bool,
+    /// The client's own limit on redirects.
+    redirect_limit: Option<u32>,
+    /// The last attempt went to an origin that may have the credential.
+    at_named_origin: bool,
+    /// Where the last attempt went, unless that was plainly the URL as written.
+    sent_to: Option<Box<Url>>,
+    redirect: Option<Box<Redirect>>,
+}
+
+/// What follows a reply.
+#[derive(Debug)]
+pub enum Then<T> {
+    /// Give the caller the reply.
+    Deliver,
+    /// Drop the reply and go round again: it is a redirect.
+    Follow,
+    /// Give the machine this event, and its answer to [`Flow::answered`]. Keep the reply.
+    Ask(Event<T>),
+}
+
+/// A delivered reply whose trailers may yet reject the token.
+#[derive(Debug)]
+pub struct Receipt(Attempts);
+
+impl Receipt {
+    /// What the machine should hear of these trailers. The caller has seen part of the reply,
+    /// so the request is never sent again.
+    pub fn settle<T>(self, protocol: &Protocol, trailers: &HeaderMap) -> Option<Event<T>> {
+        match protocol.judge(&Reply::new(StatusCode::OK, trailers, &[])) {
+            Verdict::Pass => self.0.accepted(),
+            Verdict::Refresh => self.0.ticket().map(Event::Invalidate),
+        }
+    }
+}
+
+impl<'a> Flow<'a> {
+    /// A request that has not been sent.
+    #[inline]
+    pub fn new(protocol: &'a Protocol) -> Self {
+        Self {
+            api: protocol.api(),
+            attempts: Attempts::new(),
+            plainly_named: false,
+            public: false,
+            carried_token: false,
+            is_inconclusive: false,
+            redirect_limit: None,
+            at_named_origin: false,
+            sent_to: None,
+            redirect: None,
+        }
+    }
+
+    /// Applies the HTTP client's own limit on redirects, at which the redirect itself is
+    /// delivered. It replaces [`Policy::max_redirects`](crate::Policy), unless that was changed too.
+    pub fn limit_redirects(&mut self, limit: Option<u32>) {
+        self.redirect_limit = limit;
+    }
+
+    /// Whether to get a token for the next hop, with [`Event::Send`]. Call it before each new hop.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed.
+    #[inline]
+    pub fn needs_token(&mut self, head: Head<'_>) -> Result<bool, Error> {
+        let (scheme, authority, path) = head.pieces();
+        let (method, path) = match &self.redirect {
+            Some(hop) if hop.is_by_stranger() => return Ok(false),
+            Some(hop) => (if hop.is_get() { &Method::GET } else { head.method }, hop.to().path()),
+            None => (head.method, path),
+        };
+        self.plainly_named =
+            self.redirect.is_none() && self.api.is_spelled_as_named(scheme, authority);
+        let has_password = !self.plainly_named && authority.contains('@');
+        self.public |= head.public
+            || self.api.has_own_credential(head.headers, has_password)
+            || self.api.is_public_route(method, path);
+
+        if self.public || self.plainly_named || self.api.has_base_url_field() {
+            return Ok(!self.public);
+        }
+        Ok(self.locate(head, None)?.1)
+    }
+
+    /// The next send. `ticket` comes with the token if one was needed. If none was, `tokens`
+    /// is whatever the machine holds, usable or not, and only gives the base URL.
+    ///
+    /// # Errors
+    ///
+    /// If the request has nowhere safe to go, or the sign-in has changed since its last hop.
+    #[inline]
+    pub fn attempt(
+        &mut self,
+        head: Head<'_>,
+        tokens: Option<&Tokens>,
+        ticket: Option<Ticket>,
+        now: impl FnOnce() -> Moment,
+    ) -> Result<Attempt, Error> {
+        let (api, placement) = (self.api, self.api.placement());
+        let goes_as_written = self.plainly_named && api.attaches_alike_everywhere();
+        let (mut rewrite, allowed) =
+            if goes_as_written { (None, true) } else { self.rewrite(head, tokens)? };
+        let lent = tokens.zip(ticket).filter(|_| allowed && !self.public);
+        (self.carried_token, self.at_named_origin) = (lent.is_some(), allowed);
+
+        let mut credential = None;
+        if let Some((tokens, ticket)) = lent {
+            api.check_token_type(tokens)?;
+            self.attempts.sending(ticket)?;
+            credential = match &mut rewrite {
+                Some(to) if placement == Placement::Cookies => {
+                    cookie_header(head, tokens, to, now())
+                }
+                Some(to) => {
+                    to.extra_credentials = api.extra_credentials(tokens, &to.url);
+                    api.credential(tokens)
+                }
+                None => api.credential(tokens),
+            };
+        }
+        Ok(Attempt::new(credential, rewrite, allowed && placement == Placement::Browser))
+    }
+
+    /// How many bytes of a reply with this status a rule wants to see; usually none.
+    #[inline]
+    pub fn peek_limit(&self, status: StatusCode) -> usize {
+        if self.carried_token { self.api.peek_limit(status) } else { 0 }
+    }
+
+    /// Judges the reply. `replayable` is false if the request's body cannot be sent again.
+    ///
+    /// # Errors
+    ///
+    /// After too many redirects, or one to a URL that is not HTTP.
+    #[inline]
+    pub fn reply<T>(
+        &mut self,
+        head: Head<'_>,
+        reply: &Reply<'_>,
+        replayable: bool,
+    ) -> Result<Then<T>, Error> {
+        let replayable = replayable || self.is_turned_to_get();
+        if self.carried_token && self.api.judge(reply) == Verdict::Refresh {
+            return Ok(self.attempts.rejected(replayable).map_or(Then::Deliver, Then::Ask));
+        }
+        self.is_inconclusive = matches!(reply.status().as_u16(), 408 | 429 | 500..);
+        let follows = reply.status().is_redirection() && self.follow(head, reply, replayable)?;
+        Ok(if follows { Then::Follow } else { Then::Deliver })
+    }
+
+    /// After [`Then::Deliver`]: an event for the machine, on the rare occasion that it cares.
+    #[inline]
+    pub fn delivered<T>(&self) -> Option<Event<T>> {
+        self.delivered_with_body(|| Some(0))
+    }
+
+    /// [`delivered`](Self::delivered), for a transport that reports [`cut_off`](Self::cut_off).
+    #[inline]
+    pub fn delivered_with_body<T>(&self, size: impl FnOnce() -> Option<u64>) -> Option<Event<T>> {
+        let event = self.attempts.uploaded()?;
+        let event = if self.is_upload(size()) { event } else { self.attempts.accepted()? };
+        (self.carried_token && !self.is_inconclusive).then_some(event)
+    }
+
+    /// The connection broke before a reply came, under a body of this size, if that is known.
+    /// Give the machine the event and wait for its answer, then give the caller the error.
+    pub fn cut_off<T>(&mut self, head: Head<'_>, size: Option<u64>) -> Option<Event<T>> {
+        // HTTP/2 can deliver a reply and stop a body apart, so gRPC loses none this way.
+        let is_suspect = self.carried_token && self.is_upload(size) && !head.is_grpc();
+        is_suspect.then(|| self.attempts.cut_off()).flatten()
+    }
+
+    fn is_upload(&self, size: Option<u64>) -> bool {
+        size.is_none_or(|size| size >= UPLOAD_BYTES) && !self.is_turned_to_get()
+    }
+
+    /// After [`Then::Ask`]: what the machine's answer means for the request.
+    pub fn answered<T>(&self, answer: Answer<T>) -> Next<T> {
+        self.attempts.answered(answer)
+    }
+
+    /// In place of [`delivered`](Self::delivered), for a transport that can read trailers:
+    /// `Some` if this reply's verdict is still to come in them, as with gRPC.
+    pub fn receipt(&self, reply: &Reply<'_>) -> Option<Receipt> {
+        let is_grpc = reply.header(CONTENT_TYPE)?.starts_with("application/grpc");
+        let is_open = self.carried_token && is_grpc && !reply.headers().contains_key(GRPC_STATUS);
+        is_open.then(|| Receipt(self.attempts.clone()))
+    }
+
+    /// Where the hop goes, and whether the credential may go there.
+    fn locate(&self, head: Head<'_>, tokens: Option<&Tokens>) -> Result<(Url, bool), Error> {
+        match &self.redirect {
+            // A server's redirect is taken at its word, or one back to a former base would loop.
+            Some(hop) => {
+                Ok((hop.to().clone(), !hop.is_by_stranger() && self.api.allows(hop.to(), tokens)))
+            }
+            None => self.api.resolve(head.url()?, tokens),
+        }
+    }
+
+    /// How the hop differs from the request as written, and whether the credential may go there.
+    fn rewrite(
+        &mut self,
+        head: Head<'_>,
+        tokens: Option<&Tokens>,
+    ) -> Result<(Option<Box<Rewrite>>, bool), Error> {
+        let (url, allowed) = self.locate(head, tokens)?;
+        self.sent_to = Some(Box::new(url.clone()));
+        let hop = self.redirect.as_deref();
+        // A token goes to the very URL that was checked, not to another parser's reading of it.
+        let rewrite = Rewrite {
+            url,
+            from: hop.map(|hop| hop.from().clone()),
+            as_get: self.is_turned_to_get(),
+            cross_origin: hop
+                .filter(|hop| hop.is_cross_origin())
+                .map(|_| self.api.token_header().clone()),
+            extra_credentials: Vec::new(),
+        };
+        Ok(((allowed || hop.is_some()).then(|| Box::new(rewrite)), allowed))
+    }
+
+    #[inline]
+    fn is_turned_to_get(&self) -> bool {
+        self.redirect.as_ref().is_some_and(|hop| hop.is_get())
+    }
+
+    /// Sets up the next hop. False if there is none.
+    fn follow(
+        &mut self,
+        head: Head<'_>,
+        reply: &Reply<'_>,
+        replayable: bool,
+    ) -> Result<bool, Error> {
+        // A login often answers with a redirect, and its caller needs the cookies in it.
+        let is_login = self.public && self.api.placement() == Placement::Cookies;
+        if is_login && reply.headers().contains_key(SET_COOKIE) {
+            return Ok(false);
+        }
+        let source = Source {
+            url: self.sent_to.take().map_or_else(|| head.url(), |url| Ok(*url))?,
+            method: head.method,
+            is_named: self.at_named_origin,
+            replayable,
+        };
+        let limits = (self.api.max_redirects(), self.redirect_limit);
+        let next = Redirect::follow(self.redirect.as_deref(), source, reply, limits)?;
+        Ok(next.map(|next| self.redirect = Some(Box::new(next))).is_some())
+    }
+}
+
+impl fmt::Debug for Flow<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Flow").field("attempts", &self.attempts).finish_non_exhaustive()
+    }
+}
+
+fn cookie_header(head: Head<'_>, tokens: &Tokens, to: &Rewrite, now: Moment) -> Option<Header> {
+    let own = head.headers.get_all(COOKIE).iter().filter(|_| to.cross_origin.is_none());
+    let own: Vec<_> = own.filter_map(|value| value.to_str().ok()).collect();
+    Some((COOKIE, secret_header(&tokens.cookies().header(&to.url, now.wall(), &own)?)?))
+}

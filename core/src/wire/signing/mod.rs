@@ -1,0 +1,4 @@
+//! Keys, and what is signed with them.
+
+pub(super) mod assertion;
+pub(super) mod key;
