@@ -156,3 +156,18 @@ fn a_first_seed_is_remembered_and_not_confused_with_a_siblings() {
     it.failed(error(NeedsReauth), "load");
     it.loaded(record(0, 0, 60), "NeedsReauth, wake 1 with NeedsReauth, unlock");
 }
+
+#[test]
+fn a_seed_waits_while_the_record_is_unsaved() {
+    let mut it = seeded(Some(record(7, 0, 1)), "wake 1 with token 1");
+    it.on(Event::SignIn(hour(9)), "SignedIn, wait, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "save 9");
+    it.pass(seconds(2));
+    it.say(Event::Refresh);
+    it.save_failed("Failed(Store), wake 1 with Store, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 9 Forced");
+    it.failed(error(NeedsReauth), "load");
+    it.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
+}

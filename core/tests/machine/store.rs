@@ -391,3 +391,13 @@ fn a_look_that_nobody_waits_on_starts_no_refresh() {
     it.on(Event::StoreChanged, "load");
     it.loaded(record(7, 0, 1), "");
 }
+
+#[test]
+fn each_exchange_counts_on_from_the_stored_revision() {
+    let mut it = Driver::loading();
+    let mut expired = record(7, 4, 5);
+    expired.expires_at = Some(START.wall());
+    it.loaded(expired, "exchange 5 Rejected");
+    it.issued(hour(6), "save 6");
+    assert_eq!(it.saving().revision, 5);
+}

@@ -147,3 +147,37 @@ fn an_upload_that_is_cut_off_causes_a_refresh_unless_the_last_did_not_help() {
     it.on(cut, "token 2");
     it.on(second.cut_off().unwrap(), "wait, exchange 2 Rejected");
 }
+
+#[test]
+fn a_last_attempt_with_a_rejected_token_counts_against_it_and_starts_no_pause() {
+    let mut it = Driver::valid();
+    let mut first = sent(&mut it, "token 1");
+    it.on(first.rejected(true).unwrap(), "wait, exchange 1 Rejected");
+    it.on(Event::Send, "wait");
+    it.failed(
+        error(Misconfigured),
+        "Failed(Misconfigured), wake 1 with token 1, wake 1 with Misconfigured",
+    );
+    let mut late = Attempts::new();
+    assert!(it.machine.fresh().is_none());
+    let mut other = sent(&mut it, "token 1");
+    late.sending(it.ticket.unwrap()).unwrap();
+    it.on(late.accepted().unwrap(), "");
+    assert!(it.machine.fresh().is_some());
+    it.on(other.rejected(true).unwrap(), "Misconfigured");
+    assert!(it.machine.fresh().is_none());
+}
+
+#[test]
+fn rejections_of_one_token_say_nothing_of_the_next() {
+    let mut it = Driver::valid();
+    let mut attempts = sent(&mut it, "token 1");
+    it.on(attempts.rejected(true).unwrap(), "wait, exchange 1 Rejected");
+    it.issued(hour(2), "Refreshed, wake 1 with token 2");
+    attempts.sending(it.ticket.unwrap()).unwrap();
+    it.on(attempts.rejected(true).unwrap(), "done");
+    it.rejected("done");
+    it.on(Event::Refresh, "wait, exchange 2 Forced");
+    it.issued(hour(3), "Refreshed, wake 1 with token 3");
+    assert_eq!(sent(&mut it, "token 3").accepted::<u32>(), None);
+}
