@@ -1,9 +1,8 @@
 //! The keeper for blocking code: the same futures, polled on the caller's thread.
 
-use std::collections::HashMap;
 use std::future::ready;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, PoisonError, Weak, atomic::Ordering};
+use std::sync::{Arc, PoisonError, atomic::Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -88,57 +87,39 @@ impl<T: Send + Sync + 'static> Keeper<T> {
 
     #[cold]
     fn park_on<R>(&self, mut future: Pin<&mut impl Future<Output = R>>) -> R {
-        let bell = Arc::new(Bell { rung: Mutex::new(false), signal: Condvar::new() });
-        let waker = Waker::from(Arc::clone(&bell));
+        let parker = Arc::new(Parker { woken: Mutex::new(false), signal: Condvar::new() });
+        let waker = Waker::from(Arc::clone(&parker));
         loop {
             if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
                 return result;
             }
-            if !bell.wait() {
+            if !parker.park() {
                 self.shared.dispatch(Event::Tick);
             }
         }
     }
 }
 
-struct Bell {
-    rung: Mutex<bool>,
+struct Parker {
+    woken: Mutex<bool>,
     signal: Condvar,
 }
 
-impl Bell {
-    /// Returns whether it rang in time.
-    fn wait(&self) -> bool {
-        let mut rung = self.rung.lock();
-        if !*rung {
-            let woken = self.signal.wait_timeout(rung, CHECK_INTERVAL);
-            rung = woken.unwrap_or_else(PoisonError::into_inner).0;
+impl Parker {
+    /// Returns whether it was woken in time.
+    fn park(&self) -> bool {
+        let mut woken = self.woken.lock();
+        if !*woken {
+            let result = self.signal.wait_timeout(woken, CHECK_INTERVAL);
+            woken = result.unwrap_or_else(PoisonError::into_inner).0;
         }
-        std::mem::take(&mut *rung)
+        std::mem::take(&mut *woken)
     }
 }
 
-impl Wake for Bell {
+impl Wake for Parker {
     fn wake(self: Arc<Self>) {
-        *self.rung.lock() = true;
+        *self.woken.lock() = true;
         self.signal.notify_one();
-    }
-}
-
-/// Keeps two calls of a blocking refresher for one account from overlapping (G1).
-#[derive(Default)]
-pub(crate) struct Turns(std::sync::Mutex<HashMap<Option<Arc<str>>, Weak<Turn>>>);
-
-type Turn = async_lock::Mutex<()>;
-
-impl Turns {
-    pub(crate) fn of(&self, account: &Option<Arc<str>>) -> Arc<Turn> {
-        let mut turns = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        turns.retain(|_, turn| turn.strong_count() > 0);
-        turns.get(account).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turn = Arc::default();
-            turns.insert(account.clone(), Arc::downgrade(&turn));
-            turn
-        })
     }
 }

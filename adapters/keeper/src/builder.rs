@@ -1,50 +1,13 @@
 use std::{fmt, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
-use tokenkeeper_core::machine::Exchange;
 use tokenkeeper_core::wire::{Binding, Protocol};
 
-use crate::runtime::{self, BoxFuture, MaybeSend, Runtime};
+use crate::refresher::{Refresh, Refresher};
+use crate::runtime::{self, MaybeSend, Runtime};
 use crate::shared::{Setup, Shared};
 use crate::store::{Backend, Store};
-use crate::{Error, Issued, Keeper, Policy, Reason};
-
-pub(crate) type Refresher<T> =
-    Box<dyn Fn(Refresh<T>) -> BoxFuture<'static, Result<Issued<T>, Error>> + Send + Sync>;
-
-/// What a refresher is told.
-pub struct Refresh<T> {
-    exchange: Exchange<Arc<T>>,
-    account: Option<Arc<str>>,
-}
-
-impl<T> Refresh<T> {
-    pub(crate) fn new(exchange: Exchange<Arc<T>>, account: Option<Arc<str>>) -> Self {
-        Self { exchange, account }
-    }
-
-    /// The newest credential, from memory or the store. The one that you return replaces it, so
-    /// carry over whatever the next refresh will need.
-    pub fn previous(&self) -> Option<&T> {
-        self.exchange.previous.as_deref()
-    }
-
-    /// Why a new one is needed.
-    pub fn reason(&self) -> Reason {
-        self.exchange.reason
-    }
-
-    /// The key, for a keeper from [`Accounts`](crate::Accounts).
-    pub fn account(&self) -> Option<&str> {
-        self.account.as_deref()
-    }
-}
-
-impl<T> fmt::Debug for Refresh<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Refresh").field("reason", &self.reason()).finish_non_exhaustive()
-    }
-}
+use crate::{Error, Issued, Keeper, Policy, renewal};
 
 /// The settings that every kind of keeper has.
 pub(crate) struct Options<T> {
@@ -75,6 +38,7 @@ impl<T: Send + Sync + 'static> Options<T> {
             policy: Arc::new(self.policy),
             self_service,
             protocol,
+            spawn_renewal: renewal::spawn,
         };
         Keeper::new(Shared::new(Arc::new(setup), None, self.seed))
     }
@@ -117,18 +81,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub fn builder_blocking(
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
-        let (refresher, turns) = (Arc::new(refresher), crate::blocking::Turns::default());
-        Self::builder(move |refresh| {
-            let (refresher, turn) = (Arc::clone(&refresher), turns.of(&refresh.account));
-            async move {
-                let turn = turn.lock_arc().await;
-                runtime::unblock(move || {
-                    let _turn = turn;
-                    refresher(refresh)
-                })
-                .await
-            }
-        })
+        Self::builder(crate::refresher::blocking(refresher))
     }
 }
 

@@ -48,7 +48,7 @@ pub(crate) fn on_last_drop<T: Credential>(shared: &Arc<Shared<T>>) {
 
 fn wait<T: Credential>(shared: &Arc<Shared<T>>) {
     shared.dispatch(Event::Exiting);
-    while shared.holds_exit() {
+    while shared.state.lock().machine.holds_exit(shared.setup.runtime.now()) {
         thread::sleep(POLL);
     }
 }
@@ -62,12 +62,5 @@ impl<T: Credential> Guard<T> {
 impl<T: Credential> Drop for Guard<T> {
     fn drop(&mut self) {
         self.0.upgrade().iter().for_each(wait);
-    }
-}
-
-impl<T: Credential> Shared<T> {
-    fn holds_exit(&self) -> bool {
-        let state = self.state.lock();
-        state.machine.holds_exit(self.setup.runtime.now())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering};
 use tokenkeeper_core::machine::{Attempts, Event, Next};
 
 use crate::shared::Shared;
-use crate::waiting::Acquire;
+use crate::waiting::{Acquire, ask, ask_for_completion, token_to_send};
 use crate::{Changes, Error, Issued, Status, Token, Tokens};
 
 /// Keeps one credential fresh for every thread and task that holds a clone.
@@ -61,7 +61,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         mut is_rejected: impl FnMut(&R) -> bool,
     ) -> Result<R, Error> {
         let mut attempts = Attempts::new();
-        let mut token = self.shared.token_to_send().await?;
+        let mut token = token_to_send(&self.shared).await?;
         loop {
             attempts.sending(token.ticket())?;
             let result = operation(token).await;
@@ -70,7 +70,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
                 attempts.accepted().map(|event| self.shared.dispatch(event));
                 return Ok(result);
             };
-            token = match attempts.answered(self.shared.ask(event).await) {
+            token = match attempts.answered(ask(&self.shared, event).await) {
                 Next::Resend(lease) => Token::new(lease),
                 Next::Deliver => return Ok(result),
                 Next::Fail(error) => return Err(error),
@@ -85,7 +85,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the refresh fails. A good old token stays in use.
     pub async fn refresh(&self) -> Result<Token<T>, Error> {
-        Token::from_answer(self.shared.ask(Event::Refresh).await)
+        Token::from_answer(ask(&self.shared, Event::Refresh).await)
     }
 
     /// Replaces the sign-in. No request of the old one is ever resent as the new.
@@ -95,7 +95,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the keeper is closed. Or if the store fails: the sign-in then holds in this process,
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
-        self.shared.ask_for_completion(Event::SignIn(credential.into().map(Arc::new))).await
+        ask_for_completion(&self.shared, Event::SignIn(credential.into().map(Arc::new))).await
     }
 
     /// Forgets the credential, here and in the store. No refresh under way can bring it back.
@@ -106,7 +106,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the store fails: the sign-out then holds in this process, and the save is retried.
     pub async fn sign_out(&self) -> Result<(), Error> {
-        self.shared.ask_for_completion(Event::SignOut).await
+        ask_for_completion(&self.shared, Event::SignOut).await
     }
 
     /// Signs out, and replaces whatever the store holds, even a record that
@@ -117,7 +117,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// As for [`sign_out`](Self::sign_out).
     pub async fn reset(&self) -> Result<(), Error> {
-        self.shared.ask_for_completion(Event::Reset).await
+        ask_for_completion(&self.shared, Event::Reset).await
     }
 
     /// Refuses further calls, and waits for the renewal under way.
@@ -129,7 +129,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If something is still unsaved.
     pub async fn close(&self) -> Result<(), Error> {
-        let result = self.shared.ask_for_completion(Event::Close).await;
+        let result = ask_for_completion(&self.shared, Event::Close).await;
         let listeners = std::mem::take(&mut self.shared.state.lock().listeners);
         drop(listeners);
         result

@@ -31,21 +31,25 @@ mod changes;
 mod exit;
 mod keeper;
 mod reentry;
+mod refresher;
 mod renewal;
 pub mod runtime;
 mod session;
 mod shared;
+mod step_queue;
 pub mod store;
 mod sync;
 mod token;
+mod wait_list;
 mod waiting;
 mod warm;
 
 pub use accounts::Accounts;
-pub use builder::{KeeperBuilder, Refresh};
+pub use builder::KeeperBuilder;
 pub use changes::Changes;
 pub use http;
 pub use keeper::Keeper;
+pub use refresher::Refresh;
 pub use session::ClientBuilder;
 #[cfg(not(target_family = "wasm"))]
 pub use store::file::FileStore;

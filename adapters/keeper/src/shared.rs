@@ -1,6 +1,6 @@
 //! The machine behind a mutex, and the one function that carries out its actions.
 
-use std::ops::{ControlFlow, DerefMut};
+use std::ops::DerefMut;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -8,16 +8,15 @@ use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, Ticket, 
 use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::{Issued, Moment, Policy};
 
-use crate::builder::Refresher;
 use crate::changes::Listener;
-use crate::reentry::Renewing;
-use crate::renewal::{self, Orders};
+use crate::refresher::Refresher;
 use crate::runtime::{Runtime, system};
+use crate::step_queue::StepQueue;
 use crate::store::{self, Storage};
 use crate::sync::{AtomicBool, AtomicUsize, Mutex, Published};
 use crate::token::{Snapshot, Token};
-use crate::waiting::{Seats, Waiter};
-use crate::{Change, Changes, Error, ErrorKind, Status};
+use crate::wait_list::WaitList;
+use crate::{Change, Changes, Status};
 
 pub(crate) trait Credential: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Credential for T {}
@@ -31,6 +30,8 @@ pub(crate) struct Setup<T> {
     pub self_service: bool,
     /// What the refresher asks for, unless it is the user's own.
     pub protocol: Option<Arc<Protocol>>,
+    /// Starts the task that performs the machine's steps.
+    pub spawn_renewal: fn(&Arc<Shared<T>>),
 }
 
 pub(crate) struct Shared<T> {
@@ -50,8 +51,8 @@ pub(crate) struct Shared<T> {
 
 pub(crate) struct State<T> {
     pub machine: Machine<Arc<T>>,
-    pub seats: Seats<T>,
-    pub orders: Orders<T>,
+    pub waiters: WaitList<T>,
+    pub steps: StepQueue<T>,
     pub listeners: Vec<Listener>,
     published: Option<(Ticket, Moment)>,
 }
@@ -79,8 +80,8 @@ impl<T: Credential> Shared<T> {
             .seed_hash(hash);
         let state = State {
             machine: Machine::new(config, setup.runtime.now()),
-            seats: Seats::new(),
-            orders: Orders::default(),
+            waiters: WaitList::new(),
+            steps: StepQueue::default(),
             listeners: Vec::new(),
             published: None,
         };
@@ -115,52 +116,9 @@ impl<T: Credential> Shared<T> {
         if is_fresh { Some(Token::published(guard)) } else { None }
     }
 
-    /// A token for a request whose fate the machine will hear of.
-    pub(crate) async fn token_to_send(self: &Arc<Self>) -> Result<Token<T>, Error> {
-        match self.fresh() {
-            Some(token) => Ok(token),
-            None => Token::from_answer(self.ask(Event::Send).await),
-        }
-    }
-
     #[cold]
     fn is_before(&self, moment: &Moment) -> bool {
         !self.setup.runtime.now().has_reached(*moment)
-    }
-
-    pub(crate) async fn ask_for_completion(
-        self: &Arc<Self>,
-        event: Event<Arc<T>>,
-    ) -> Result<(), Error> {
-        match self.ask(event).await {
-            Answer::Failed(error) => Err(error),
-            Answer::Token(_) | Answer::Done => Ok(()),
-        }
-    }
-
-    pub(crate) async fn ask(self: &Arc<Self>, event: Event<Arc<T>>) -> Answer<Arc<T>> {
-        match self.call(event) {
-            ControlFlow::Break(answer) => answer,
-            ControlFlow::Continue(waiter) => waiter.await,
-        }
-    }
-
-    /// The answer, or a place in the queue for it.
-    pub(crate) fn call(
-        self: &Arc<Self>,
-        event: Event<Arc<T>>,
-    ) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
-        match self.dispatch(event) {
-            Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**self) => {
-                drop(Waiter::new(self, id));
-                let message = "a refresher or store called its own keeper, and would wait for \
-                               itself; give it a client of its own";
-                ControlFlow::Break(Answer::Failed(Error::new(ErrorKind::Misconfigured, message)))
-            }
-            Some(Response::Later(id)) => ControlFlow::Continue(Waiter::new(self, id)),
-            Some(Response::Now(answer)) => ControlFlow::Break(answer),
-            None => ControlFlow::Break(Answer::Done),
-        }
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -200,19 +158,19 @@ impl<T: Credential> Shared<T> {
             match action {
                 Action::Answer(answer) => response = Some(Response::Now(answer)),
                 Action::Wait(id) => {
-                    state.seats.reserve(id);
+                    state.waiters.insert(id);
                     response = Some(Response::Later(id));
                 }
-                Action::Wake(ids, answer) => state.seats.answer(&ids, answer, &mut wakers),
-                Action::Start(id, step) => state.orders.start(id, step),
-                Action::Stop => state.orders.stop(),
+                Action::Wake(ids, answer) => state.waiters.answer(&ids, answer, &mut wakers),
+                Action::Start(id, step) => state.steps.start(id, step),
+                Action::Stop => state.steps.stop(),
                 Action::Notify(change) => {
                     wakers.extend(state.listeners.iter().filter_map(|to| to.post(&change)));
                     changes.push(change);
                 }
             }
         }
-        let needs_task = state.orders.rouse(state.machine.deadline(), &mut wakers);
+        let needs_task = state.steps.notify(state.machine.deadline(), &mut wakers);
 
         let fresh = state.machine.fresh();
         let summary = fresh.as_ref().map(|(lease, until)| (lease.ticket(), *until));
@@ -221,11 +179,7 @@ impl<T: Credential> Shared<T> {
         drop(guard);
 
         if needs_task {
-            let task = renewal::task(Arc::clone(self));
-            #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-            crate::exit::spawn_guarded(self, task);
-            #[cfg(not(all(feature = "tokio", not(target_family = "wasm"))))]
-            self.setup.runtime.spawn(task);
+            (self.setup.spawn_renewal)(self);
         }
         changes.iter().for_each(trace);
         wakers.into_iter().for_each(Waker::wake);

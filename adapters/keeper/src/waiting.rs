@@ -1,58 +1,63 @@
-//! Callers who wait for the machine's answer.
+//! Asking the machine, and waiting for its answer.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::ControlFlow;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Answer, Event, WaiterId};
 
-use crate::shared::{Credential, Shared};
-use crate::{Error, Token};
+use crate::reentry::Renewing;
+use crate::shared::{Credential, Response, Shared};
+use crate::wait_list::Entry;
+use crate::{Error, ErrorKind, Token};
 
-/// Where each waiter's waker, and then its answer, is kept.
-pub(crate) struct Seats<T>(HashMap<WaiterId, Seat<T>, BuildHasherDefault<InOrder>>);
-
-enum Seat<T> {
-    Waiting(Option<Waker>),
-    Answered(Arc<Answer<Arc<T>>>),
+/// A token for a request whose fate the machine will hear of.
+pub(crate) async fn token_to_send<T: Credential>(
+    shared: &Arc<Shared<T>>,
+) -> Result<Token<T>, Error> {
+    match shared.fresh() {
+        Some(token) => Ok(token),
+        None => Token::from_answer(ask(shared, Event::Send).await),
+    }
 }
 
-impl<T> Seats<T> {
-    pub(crate) fn new() -> Self {
-        Self(HashMap::default())
+pub(crate) async fn ask_for_completion<T: Credential>(
+    shared: &Arc<Shared<T>>,
+    event: Event<Arc<T>>,
+) -> Result<(), Error> {
+    match ask(shared, event).await {
+        Answer::Failed(error) => Err(error),
+        Answer::Token(_) | Answer::Done => Ok(()),
     }
+}
 
-    pub(crate) fn reserve(&mut self, id: WaiterId) {
-        self.0.insert(id, Seat::Waiting(None));
+pub(crate) async fn ask<T: Credential>(
+    shared: &Arc<Shared<T>>,
+    event: Event<Arc<T>>,
+) -> Answer<Arc<T>> {
+    match call(shared, event) {
+        ControlFlow::Break(answer) => answer,
+        ControlFlow::Continue(waiter) => waiter.await,
     }
+}
 
-    pub(crate) fn answer(
-        &mut self,
-        ids: &[WaiterId],
-        answer: Answer<Arc<T>>,
-        wake: &mut Vec<Waker>,
-    ) {
-        let answer = Arc::new(answer);
-        for id in ids {
-            if let Some(seat) = self.0.get_mut(id)
-                && let Seat::Waiting(waker) =
-                    std::mem::replace(seat, Seat::Answered(answer.clone()))
-            {
-                wake.extend(waker);
-            }
+/// The answer, or a place in the queue for it.
+fn call<T: Credential>(
+    shared: &Arc<Shared<T>>,
+    event: Event<Arc<T>>,
+) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
+    match shared.dispatch(event) {
+        Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**shared) => {
+            drop(Waiter::new(shared, id));
+            let message = "a refresher or store called its own keeper, and would wait for \
+                               itself; give it a client of its own";
+            ControlFlow::Break(Answer::Failed(Error::new(ErrorKind::Misconfigured, message)))
         }
-    }
-
-    fn leave(&mut self, id: WaiterId) -> Option<Seat<T>> {
-        let seat = self.0.remove(&id);
-        if self.0.is_empty() {
-            self.0.shrink_to_fit();
-        }
-        seat
+        Some(Response::Later(id)) => ControlFlow::Continue(Waiter::new(shared, id)),
+        Some(Response::Now(answer)) => ControlFlow::Break(answer),
+        None => ControlFlow::Break(Answer::Done),
     }
 }
 
@@ -73,7 +78,7 @@ impl<'a, T: Credential> Acquire<'a, T> {
     fn ask_machine(&mut self, cx: &mut Context<'_>) -> Poll<Answer<Arc<T>>> {
         let waiter = match &mut self.waiter {
             Some(waiter) => waiter,
-            None => match self.shared.call(Event::Acquire) {
+            None => match call(self.shared, Event::Acquire) {
                 ControlFlow::Break(answer) => return Poll::Ready(answer),
                 ControlFlow::Continue(waiter) => self.waiter.insert(waiter),
             },
@@ -98,14 +103,14 @@ impl<T: Credential> Future for Acquire<'_, T> {
 }
 
 /// A caller's place in the queue. Dropping it gives the place up, and affects nobody else.
-pub(crate) struct Waiter<'a, T: Credential> {
+struct Waiter<'a, T: Credential> {
     shared: &'a Arc<Shared<T>>,
     id: WaiterId,
     answered: bool,
 }
 
 impl<'a, T: Credential> Waiter<'a, T> {
-    pub(crate) fn new(shared: &'a Arc<Shared<T>>, id: WaiterId) -> Self {
+    fn new(shared: &'a Arc<Shared<T>>, id: WaiterId) -> Self {
         Self { shared, id, answered: false }
     }
 }
@@ -116,16 +121,16 @@ impl<T: Credential> Future for Waiter<'_, T> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let waker = cx.waker().clone();
         let mut state = self.shared.state.lock();
-        if let Some(Seat::Waiting(seat)) = state.seats.0.get_mut(&self.id) {
-            let _old = seat.replace(waker);
+        if let Some(entry) = state.waiters.waker(self.id) {
+            let _old = entry.replace(waker);
             drop(state);
             return Poll::Pending;
         }
-        let seat = state.seats.leave(self.id);
+        let entry = state.waiters.remove(self.id);
         drop(state);
         self.answered = true;
-        match seat {
-            Some(Seat::Answered(answer)) => Poll::Ready(Arc::unwrap_or_clone(answer)),
+        match entry {
+            Some(Entry::Answered(answer)) => Poll::Ready(Arc::unwrap_or_clone(answer)),
             _ => Poll::Pending,
         }
     }
@@ -135,28 +140,9 @@ impl<T: Credential> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
         if !self.answered {
             let mut state = self.shared.state.lock();
-            let _seat = state.seats.leave(self.id);
+            let _entry = state.waiters.remove(self.id);
             // A cancellation does not depend on the time.
             self.shared.dispatch_with(state, Moment::default(), Event::Cancel(self.id));
         }
-    }
-}
-
-/// Ids come in order, so keeping their low bits puts neighbours side by side in the table.
-#[derive(Default)]
-struct InOrder(u64);
-
-impl Hasher for InOrder {
-    fn write_u64(&mut self, id: u64) {
-        // The table tells entries apart by the top seven bits.
-        self.0 = id ^ (id << 57);
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
     }
 }

@@ -8,7 +8,7 @@ use tokenkeeper::{Error, ErrorKind};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(crate) struct Link {
+pub(crate) struct SharedConnection {
     client: Client,
     state: Mutex<State>,
 }
@@ -19,14 +19,14 @@ struct State {
     outage: Option<(Instant, Error)>,
 }
 
-/// Every script is safe to run twice, which lets [`Link::run`] repeat it.
+/// Every script is safe to run twice, which lets [`SharedConnection::run`] repeat it.
 pub(crate) fn script(source: &str, keys: &[String]) -> Cmd {
     let mut command = redis::cmd("EVAL");
     command.arg(source).arg(keys.len()).arg(keys);
     command
 }
 
-impl Link {
+impl SharedConnection {
     pub(crate) fn new(client: Client) -> Self {
         Self { client, state: Mutex::default() }
     }

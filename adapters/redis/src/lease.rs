@@ -1,14 +1,14 @@
 //! The lock: a key with an expiry and its holder's name in it.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, thread};
 
 use tokenkeeper::{Error, ErrorKind, runtime::unblock};
 
-use crate::link::{self, Link};
+use crate::connection::{self, SharedConnection};
 
 const POLL: Duration = Duration::from_millis(20);
 const RENEWALS_PER_LEASE: u32 = 5;
@@ -40,7 +40,7 @@ pub struct RedisLock {
 }
 
 struct Lease {
-    link: Arc<Link>,
+    connection: Arc<SharedConnection>,
     record: String,
     holder: String,
     length: Duration,
@@ -48,29 +48,38 @@ struct Lease {
 
 impl RedisLock {
     pub(crate) async fn take(
-        link: Arc<Link>,
+        connection: Arc<SharedConnection>,
         record: String,
         length: Duration,
     ) -> Result<Self, Error> {
         let random = || RandomState::new().hash_one((std::process::id(), SystemTime::now()));
         let holder = format!("{:016x}{:016x}", random(), random());
-        let lease = Arc::new(Lease { link, record, holder, length });
-        while_awaited(move |waiter| {
-            lease.wait_and_take(waiter)?;
-            let (alive, dropped) = mpsc::channel();
-            let renewed = Arc::clone(&lease);
-            let thread = thread::Builder::new().name("tokenkeeper-lease".into());
-            thread
-                .spawn(move || renewed.renew_until(&dropped))
-                .map_err(|cause| Error::from_cause(ErrorKind::Store, &cause))?;
-            Ok(Self { lease, _alive: alive })
-        })
-        .await
+        let lease = Arc::new(Lease { connection, record, holder, length });
+        // From here on, dropping the lock releases a lease that an attempt in flight has taken.
+        let (alive, dropped) = mpsc::channel();
+        let renewed = Arc::clone(&lease);
+        let thread = thread::Builder::new().name("tokenkeeper-lease".into());
+        thread
+            .spawn(move || renewed.renew_until(&dropped))
+            .map_err(|cause| Error::from_cause(ErrorKind::Store, &cause))?;
+        let mut lock = Self { lease, _alive: alive };
+        lock.confirm().await.map(|()| lock)
     }
 
+    /// No thread waits between attempts, so dropping this future gives up.
     pub(crate) async fn confirm(&mut self) -> Result<(), Error> {
-        let lease = Arc::clone(&self.lease);
-        while_awaited(move |waiter| lease.wait_and_take(waiter)).await
+        let grace = self.lease.length / RENEWALS_PER_LEASE * RENEWALS_OF_GRACE;
+        let mut reached: Option<Instant> = None;
+        loop {
+            let may_take_over = reached.is_some_and(|at| at.elapsed() >= grace);
+            let lease = Arc::clone(&self.lease);
+            if unblock(move || lease.connection.run(lease.command(TAKE).arg(may_take_over))).await?
+            {
+                return Ok(());
+            }
+            reached.get_or_insert_with(Instant::now);
+            futures_timer::Delay::new(POLL).await;
+        }
     }
 
     /// A failure needs no report: the lease runs out by itself.
@@ -84,21 +93,6 @@ impl RedisLock {
 }
 
 impl Lease {
-    /// Gives up once `waiter`'s future has been dropped.
-    fn wait_and_take(&self, waiter: &Weak<()>) -> Result<(), Error> {
-        let grace = self.length / RENEWALS_PER_LEASE * RENEWALS_OF_GRACE;
-        let mut reached: Option<Instant> = None;
-        while waiter.strong_count() > 0 {
-            let may_take_over = reached.is_some_and(|at| at.elapsed() >= grace);
-            if self.link.run(self.command(TAKE).arg(may_take_over))? {
-                return Ok(());
-            }
-            reached.get_or_insert_with(Instant::now);
-            thread::sleep(POLL);
-        }
-        Err(Error::new(ErrorKind::Store, "gave up on the lock"))
-    }
-
     fn renew_until(&self, dropped: &mpsc::Receiver<()>) {
         let interval = self.length / RENEWALS_PER_LEASE;
         while dropped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
@@ -109,24 +103,15 @@ impl Lease {
     }
 
     fn run(&self, script: &str) -> Result<bool, Error> {
-        self.link.run(&self.command(script))
+        self.connection.run(&self.command(script))
     }
 
     fn command(&self, script: &str) -> redis::Cmd {
         let keys = ["lock", "holder"].map(|suffix| format!("{}:{suffix}", self.record));
-        let mut command = link::script(script, &keys);
+        let mut command = connection::script(script, &keys);
         command.arg(&self.holder).arg(self.length.as_millis() as u64);
         command
     }
-}
-
-/// Runs `work` on a thread, with a handle that dies when this future is dropped.
-async fn while_awaited<R: Send + 'static>(
-    work: impl FnOnce(&Weak<()>) -> Result<R, Error> + Send + 'static,
-) -> Result<R, Error> {
-    let waiting = Arc::new(());
-    let waiter = Arc::downgrade(&waiting);
-    unblock(move || work(&waiter)).await
 }
 
 impl fmt::Debug for RedisLock {

@@ -13,13 +13,13 @@
 
 #![forbid(unsafe_code)]
 
+mod connection;
 mod lease;
-mod link;
 
 use std::{fmt, sync::Arc, time::Duration};
 
+use connection::SharedConnection;
 pub use lease::RedisLock;
-use link::Link;
 pub use redis;
 use tokenkeeper::{Error, ErrorKind, runtime::unblock, store::Store};
 
@@ -41,7 +41,7 @@ const SAVE: &str = "
 /// Clones share one connection, which is opened on first use and again after a failure.
 #[derive(Clone)]
 pub struct RedisStore {
-    link: Arc<Link>,
+    connection: Arc<SharedConnection>,
     prefix: String,
     lease: Duration,
 }
@@ -81,8 +81,8 @@ impl RedisStore {
 /// For a client with settings of its own, such as certificates.
 impl From<redis::Client> for RedisStore {
     fn from(client: redis::Client) -> Self {
-        let link = Arc::new(Link::new(client));
-        Self { link, prefix: "tokenkeeper".into(), lease: Duration::from_secs(5) }
+        let connection = Arc::new(SharedConnection::new(client));
+        Self { connection, prefix: "tokenkeeper".into(), lease: Duration::from_secs(5) }
     }
 }
 
@@ -90,14 +90,14 @@ impl Store for RedisStore {
     type Lock = RedisLock;
 
     async fn lock(&self, key: &str) -> Result<RedisLock, Error> {
-        RedisLock::take(Arc::clone(&self.link), self.name(key), self.lease).await
+        RedisLock::take(Arc::clone(&self.connection), self.name(key), self.lease).await
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-        let mut command = link::script(LOAD, &[self.name(key)]);
+        let mut command = connection::script(LOAD, &[self.name(key)]);
         command.arg(i64::try_from(limit).unwrap_or(i64::MAX));
-        let link = Arc::clone(&self.link);
-        unblock(move || link.run(&command)).await
+        let connection = Arc::clone(&self.connection);
+        unblock(move || connection.run(&command)).await
     }
 
     async fn save(
@@ -106,10 +106,10 @@ impl Store for RedisStore {
         previous: Option<&[u8]>,
         record: &[u8],
     ) -> Result<(), Error> {
-        let mut command = link::script(SAVE, &[lock.record().into()]);
+        let mut command = connection::script(SAVE, &[lock.record().into()]);
         command.arg(record).arg(previous);
-        let link = Arc::clone(&self.link);
-        if unblock(move || link.run(&command)).await? {
+        let connection = Arc::clone(&self.connection);
+        if unblock(move || connection.run(&command)).await? {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Store, "another process has changed the record"))
@@ -118,8 +118,8 @@ impl Store for RedisStore {
     async fn keep_damaged(&self, lock: &mut RedisLock, bytes: Option<&[u8]>) -> Result<(), Error> {
         let mut command = redis::cmd(if bytes.is_some() { "SET" } else { "DEL" });
         command.arg(format!("{}:damaged", lock.record())).arg(bytes);
-        let link = Arc::clone(&self.link);
-        unblock(move || link.run(&command)).await
+        let connection = Arc::clone(&self.connection);
+        unblock(move || connection.run(&command)).await
     }
 
     async fn confirm(&self, lock: &mut RedisLock) -> Result<(), Error> {
@@ -131,14 +131,14 @@ impl Store for RedisStore {
     }
 
     fn describe(&self, key: &str) -> String {
-        format!("Redis key {} at {}", self.name(key), self.link.address())
+        format!("Redis key {} at {}", self.name(key), self.connection.address())
     }
 }
 
 impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore")
-            .field("address", &self.link.address())
+            .field("address", &self.connection.address())
             .field("prefix", &self.prefix)
             .finish_non_exhaustive()
     }

@@ -186,6 +186,13 @@ impl Assembly {
     }
 }
 
+impl Session {
+    /// Starts on a session whose token calls go through `sender`.
+    pub fn builder(provider: Provider, sender: TokenSender) -> ClientBuilder<Self> {
+        ClientBuilder::new(provider, sender)
+    }
+}
+
 impl Adapter for Session {
     type Http = TokenSender;
 

@@ -5,6 +5,7 @@ mod call;
 mod deadline;
 #[cfg(feature = "http-body")]
 pub(crate) mod peeked;
+mod receipt;
 mod token_sender;
 
 use std::sync::Arc;
@@ -12,12 +13,13 @@ use std::sync::Arc;
 pub use builder::{Adapter, Assembly, ClientBuilder};
 pub use call::Call;
 use deadline::Deadline;
-use http::HeaderMap;
+pub use receipt::Receipt;
 pub use token_sender::{TokenRequest, TokenSender};
 use tokenkeeper_core::machine::{Event, Next};
-use tokenkeeper_core::wire::{self, Flow, Protocol, Then};
+use tokenkeeper_core::wire::{Flow, Protocol, Then};
 
-use crate::{Error, Keeper, Provider, Reply, Token, Tokens, Verdict};
+use crate::waiting::{ask, token_to_send};
+use crate::{Error, Keeper, Reply, Token, Tokens, Verdict};
 
 /// Sends requests with the token attached, through their rejections and redirects.
 #[derive(Clone, Debug)]
@@ -26,28 +28,7 @@ pub struct Session {
     protocol: Arc<Protocol>,
 }
 
-/// A delivered reply whose trailers may yet reject the token, as a gRPC stream's can.
-#[derive(Debug)]
-pub struct Receipt {
-    session: Session,
-    receipt: wire::Receipt,
-}
-
-impl Receipt {
-    /// Judges the trailers. If they reject the token, the next request gets a new one.
-    pub fn settle(self, trailers: &HeaderMap) {
-        if let Some(event) = self.receipt.settle(&self.session.protocol, trailers) {
-            self.session.keeper.shared.dispatch(event);
-        }
-    }
-}
-
 impl Session {
-    /// Starts on a session whose token calls go through `sender`.
-    pub fn builder(provider: Provider, sender: TokenSender) -> ClientBuilder<Self> {
-        ClientBuilder::new(provider, sender)
-    }
-
     /// The keeper.
     pub fn keeper(&self) -> &Keeper {
         &self.keeper
@@ -75,7 +56,7 @@ impl Session {
                 None if flow.needs_token(call.head())? => Some(match shared.fresh() {
                     Some(token) => token,
                     // Waits are boxed, to keep the future of every request small.
-                    None => Box::pin(deadline.bound(call, shared.token_to_send())).await??,
+                    None => Box::pin(deadline.bound(call, token_to_send(shared))).await??,
                 }),
                 None => None,
             };
@@ -99,7 +80,7 @@ impl Session {
                         .then(|| flow.cut_off(call.head(), call.body_size()));
                     if let Some(event) = event.flatten() {
                         // The next upload, perhaps in the next run, finds a new token.
-                        let _ = Box::pin(deadline.bound(call, shared.ask(event))).await;
+                        let _ = Box::pin(deadline.bound(call, ask(shared, event))).await;
                     }
                     return Err(error);
                 }
@@ -122,14 +103,15 @@ impl Session {
                 Then::Deliver => {
                     if let Some(receipt) = C::READS_TRAILERS.then(|| flow.receipt(&reply)).flatten()
                     {
-                        call.await_trailers(Receipt { session: self.clone(), receipt });
+                        let Self { keeper, protocol } = self.clone();
+                        call.await_trailers(Receipt { keeper, protocol, receipt });
                     } else if let Some(event) = flow.delivered_with_body(|| call.body_size()) {
                         shared.dispatch(event);
                     }
                     return Ok(response);
                 }
             };
-            let answer = Box::pin(deadline.bound(call, shared.ask(event))).await?;
+            let answer = Box::pin(deadline.bound(call, ask(shared, event))).await?;
             match flow.answered(answer) {
                 Next::Resend(lease) => resend_with = Some(Token::new(lease)),
                 Next::Deliver => return Ok(response),

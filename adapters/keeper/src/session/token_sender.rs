@@ -3,7 +3,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::{Request, Response};
 use tokenkeeper_core::wire::Protocol;
 
-use crate::builder::Refresher;
+use crate::refresher::Refresher;
 use crate::runtime::{BoxFuture, MaybeSend, Runtime};
 use crate::{Error, Policy, Refresh, Reply, Tokens};
 

@@ -26,7 +26,7 @@ impl<S: Store> AnyStore for S {
     fn lock(self: Arc<Self>, key: &str) -> Fallible<'_, Box<dyn AnyLock>> {
         Box::pin(async move {
             let lock = Store::lock(&*self, key).await?;
-            Ok(Box::new(Held { store: self, lock }) as Box<dyn AnyLock>)
+            Ok(Box::new(OwnedLock { store: self, lock }) as Box<dyn AnyLock>)
         })
     }
 
@@ -43,12 +43,12 @@ impl<S: Store> AnyStore for S {
     }
 }
 
-struct Held<S: Store> {
+struct OwnedLock<S: Store> {
     store: Arc<S>,
     lock: S::Lock,
 }
 
-impl<S: Store> AnyLock for Held<S> {
+impl<S: Store> AnyLock for OwnedLock<S> {
     fn keep_damaged<'a>(&'a mut self, bytes: Option<&'a [u8]>) -> Fallible<'a, ()> {
         Box::pin(self.store.keep_damaged(&mut self.lock, bytes))
     }

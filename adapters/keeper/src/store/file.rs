@@ -3,7 +3,7 @@ mod owner;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{thread, time::Duration};
 
 use owner::{Owner, private};
@@ -35,11 +35,11 @@ pub struct FileStore {
 
 /// A [`FileStore`]'s lock. The operating system frees it if the process dies.
 #[derive(Debug)]
-pub struct FileLock(Arc<Held>);
+pub struct FileLock(Arc<LockedFile>);
 
 /// Shared with a save's thread, so that the lock outlasts a save that was given up on.
 #[derive(Debug)]
-struct Held {
+struct LockedFile {
     file: File,
     record: PathBuf,
     /// The path that the store was given, whose owner counts for a first account.
@@ -72,7 +72,7 @@ impl Store for FileStore {
 
     async fn lock(&self, key: &str) -> Result<FileLock, Error> {
         let (store, key) = (self.clone(), key.to_owned());
-        wait_for_lock(self.path.clone(), move || store.resolve(&key)).await
+        wait_for_lock(move || LockedFile::try_take(store.resolve(&key)?, &store.path)).await
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
@@ -117,8 +117,8 @@ impl Store for FileStore {
     async fn confirm(&self, lock: &mut FileLock) -> Result<(), Error> {
         let held = Arc::clone(&lock.0);
         if !unblock(move || Ok(held.is_in_place())).await? {
-            let record = lock.0.record.clone();
-            *lock = wait_for_lock(self.path.clone(), move || Ok(record)).await?;
+            let (record, main) = (lock.0.record.clone(), self.path.clone());
+            *lock = wait_for_lock(move || LockedFile::try_take(record, &main)).await?;
         }
         Ok(())
     }
@@ -128,27 +128,21 @@ impl Store for FileStore {
     }
 }
 
-impl Held {
-    fn take(record: PathBuf, main: &Path, waiter: &Weak<()>) -> io::Result<Self> {
+impl LockedFile {
+    fn try_take(record: PathBuf, main: &Path) -> io::Result<Option<Self>> {
         let owner = Owner::of(&record, main);
         owner.create_folders(record.parent().unwrap_or(&record))?;
         // Not the record itself: replacing that would leave the lock on the old file.
         let path = beside(&record, ".lock");
-        while waiter.strong_count() > 0 {
-            let file = match owner.create_file(&path) {
-                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => private().open(&path),
-                created => created,
-            }?;
-            if try_lock(&file)? {
-                let (record, main) = (record.clone(), main.to_owned());
-                let held = Self { file, record, main, saving: Mutex::new(()) };
-                if held.is_in_place() {
-                    return Ok(held);
-                }
-            }
-            thread::sleep(LOCK_POLL);
+        let file = match owner.create_file(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => private().open(&path),
+            created => created,
+        }?;
+        if !try_lock(&file)? {
+            return Ok(None);
         }
-        Err(io::ErrorKind::TimedOut.into())
+        let locked = Self { file, record, main: main.to_owned(), saving: Mutex::new(()) };
+        Ok(locked.is_in_place().then_some(locked))
     }
 
     fn is_in_place(&self) -> bool {
@@ -164,7 +158,7 @@ impl Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough while a child that was forked a moment ago shares the handle.
         #[cfg(any(target_os = "linux", target_os = "android"))]
@@ -193,15 +187,16 @@ fn try_lock(file: &File) -> io::Result<bool> {
     }
 }
 
+/// No thread waits between attempts, so dropping this future gives up.
 async fn wait_for_lock(
-    main: PathBuf,
-    record: impl FnOnce() -> io::Result<PathBuf> + Send + 'static,
+    attempt: impl FnOnce() -> io::Result<Option<LockedFile>> + Clone + Send + 'static,
 ) -> Result<FileLock, Error> {
-    // The thread gives up when this future is dropped.
-    let waiting = Arc::new(());
-    let waiter = Arc::downgrade(&waiting);
-    run("cannot lock it", move || Ok(FileLock(Arc::new(Held::take(record()?, &main, &waiter)?))))
-        .await
+    loop {
+        if let Some(locked) = run("cannot lock it", attempt.clone()).await? {
+            return Ok(FileLock(Arc::new(locked)));
+        }
+        futures_timer::Delay::new(LOCK_POLL).await;
+    }
 }
 
 async fn run<R: Send + 'static>(

@@ -3,12 +3,14 @@
 mod erased;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod file;
-mod visit;
+mod storage;
+mod transaction;
 
 #[cfg(not(target_family = "wasm"))]
 pub use file::FileLock;
 use sha2::{Digest, Sha256};
-pub(crate) use visit::{Backend, Storage, Visit};
+pub(crate) use storage::{Backend, Storage};
+pub(crate) use transaction::Transaction;
 
 use crate::Error;
 use crate::runtime::MaybeSend;

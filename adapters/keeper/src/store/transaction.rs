@@ -1,96 +1,17 @@
-//! A store joined to the record's format, and one renewal's dealings with it.
+//! One renewal's dealings with the store: lock, load, save, unlock.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use serde::{Serialize, de::DeserializeOwned};
-use sha2::{Digest, Sha256};
 use tokenkeeper_core::machine::Record;
-use tokenkeeper_core::wire::{Binding, RecordFormat};
 
-use super::erased::{AnyLock, AnyStore};
-use super::{Store, Watcher};
-use crate::{Error, ErrorKind, Policy, RecordFault, Tokens};
+use super::{Storage, erased::AnyLock};
+use crate::{Error, ErrorKind, RecordFault};
 
 /// A save is conditional on all that it replaces, so a reset has to read that much.
 const MAX_RESET_BYTES: usize = 256 << 20;
 
-type Decode<T> = fn(&RecordFormat, &[u8]) -> Result<Record<Arc<T>>, Error>;
-type Encode<T> = fn(&RecordFormat, &Record<Arc<T>>, Option<&[u8]>) -> Result<Vec<u8>, Error>;
-
-/// A store, and how to serialize `T`. Only keepers with a store need `T: Serialize`.
-pub(crate) struct Backend<T> {
-    store: Arc<dyn AnyStore>,
-    decode: Decode<T>,
-    encode: Encode<T>,
-}
-
-impl<T> Backend<T> {
-    pub(crate) fn new(store: impl Store) -> Self
-    where
-        T: Serialize + DeserializeOwned,
-    {
-        Self { store: Arc::new(store), decode: RecordFormat::decode, encode: RecordFormat::encode }
-    }
-
-    pub(crate) fn bind(self, binding: Binding, policy: &Policy, self_service: bool) -> Storage<T> {
-        let aside = self_service.then(|| binding.to_bytes());
-        let format = RecordFormat::new(binding, policy);
-        Storage { backend: self, format, limit: policy.max_document, aside }
-    }
-}
-
-pub(crate) struct Storage<T> {
-    backend: Backend<T>,
-    format: RecordFormat,
-    limit: usize,
-    /// For a grant that needs no sign-in: what names its record when a sibling with other settings
-    /// has the usual key. Replacing that record would break the sibling.
-    aside: Option<Vec<u8>>,
-}
-
-impl<T: 'static> Storage<T> {
-    pub(crate) fn visit<'a>(
-        &'a self,
-        account: Option<&str>,
-        has_moved_aside: &'a AtomicBool,
-    ) -> Visit<'a, T> {
-        let key = super::key(account);
-        let key = if has_moved_aside.load(Ordering::Relaxed) { self.key_beside(&key) } else { key };
-        Visit { storage: self, key, has_moved_aside, lock: None, seen: None, fault: None }
-    }
-
-    pub(crate) fn watch(&self, key: &str, changed: Watcher) {
-        self.backend.store.watch(key, changed);
-    }
-
-    /// Of tokens only the refresh token counts, since that is all that a seed can spend.
-    pub(crate) fn seed_hash(&self, seed: &Arc<T>) -> Option<u64> {
-        let digest = match (&**seed as &dyn Any).downcast_ref::<Tokens>() {
-            Some(tokens) if *tokens == Tokens::default() => return None,
-            Some(tokens) if tokens.refresh_token().is_some() => {
-                Sha256::digest(tokens.refresh_token()?)
-            }
-            _ => {
-                let mut record = Record::new(0, 0);
-                record.credential = Some(Arc::clone(seed));
-                let format = RecordFormat::new(Binding::new(), &Policy::default());
-                Sha256::digest((self.backend.encode)(&format, &record, None).ok()?)
-            }
-        };
-        digest.first_chunk().copied().map(u64::from_be_bytes)
-    }
-
-    /// The first byte is not UTF-8, so this is no account's key.
-    fn key_beside(&self, key: &str) -> String {
-        let settings = self.aside.as_deref().unwrap_or_default();
-        format!("{:x}", Sha256::digest([&[0xff], key.as_bytes(), settings].concat()))
-    }
-}
-
-/// One renewal's dealings with the store.
-pub(crate) struct Visit<'a, T> {
+pub(crate) struct Transaction<'a, T> {
     storage: &'a Storage<T>,
     key: String,
     has_moved_aside: &'a AtomicBool,
@@ -101,7 +22,18 @@ pub(crate) struct Visit<'a, T> {
     fault: Option<RecordFault>,
 }
 
-impl<T: 'static> Visit<'_, T> {
+impl<'a, T: 'static> Transaction<'a, T> {
+    pub(crate) fn new(
+        storage: &'a Storage<T>,
+        account: Option<&str>,
+        has_moved_aside: &'a AtomicBool,
+    ) -> Self {
+        let key = super::key(account);
+        let key =
+            if has_moved_aside.load(Ordering::Relaxed) { storage.key_beside(&key) } else { key };
+        Self { storage, key, has_moved_aside, lock: None, seen: None, fault: None }
+    }
+
     pub(crate) async fn lock(&mut self) -> Result<(), Error> {
         let result = match &mut self.lock {
             Some(lock) => lock.confirm().await,

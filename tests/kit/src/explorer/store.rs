@@ -16,7 +16,7 @@ pub struct SimulatedStore(pub(super) World);
 pub struct SimulatedLock(World, String);
 
 #[derive(Default)]
-pub(super) struct Shelf {
+pub(super) struct StoreState {
     records: BTreeMap<String, Vec<u8>>,
     locked: BTreeSet<String>,
     waiting: Vec<Waker>,
@@ -28,11 +28,11 @@ impl Store for SimulatedStore {
     async fn lock(&self, key: &str) -> Result<SimulatedLock, Error> {
         self.0.try_event("the store's lock is asked for").await?;
         poll_fn(|cx| {
-            let mut shelf = lock(&self.0.shelf);
-            if shelf.locked.insert(key.into()) {
+            let mut stored = lock(&self.0.stored);
+            if stored.locked.insert(key.into()) {
                 return Poll::Ready(Ok(SimulatedLock(self.0.clone(), key.into())));
             }
-            shelf.waiting.push(cx.waker().clone());
+            stored.waiting.push(cx.waker().clone());
             Poll::Pending
         })
         .await
@@ -40,7 +40,7 @@ impl Store for SimulatedStore {
 
     async fn load(&self, key: &str, _limit: usize) -> Result<Option<Vec<u8>>, Error> {
         self.0.try_event("the store is read").await?;
-        Ok(lock(&self.0.shelf).records.get(key).cloned())
+        Ok(lock(&self.0.stored).records.get(key).cloned())
     }
 
     async fn save(
@@ -50,7 +50,7 @@ impl Store for SimulatedStore {
         record: &[u8],
     ) -> Result<(), Error> {
         self.0.try_event("the store is written").await?;
-        let records = &mut lock(&self.0.shelf).records;
+        let records = &mut lock(&self.0.stored).records;
         if records.get(&held.1).map(Vec::as_slice) != previous {
             return Err(Error::new(ErrorKind::Store, "the record has changed"));
         }
@@ -65,8 +65,8 @@ impl Store for SimulatedStore {
 
 impl Drop for SimulatedLock {
     fn drop(&mut self) {
-        let mut shelf = lock(&self.0.shelf);
-        shelf.locked.remove(&self.1);
-        shelf.waiting.drain(..).for_each(Waker::wake);
+        let mut stored = lock(&self.0.stored);
+        stored.locked.remove(&self.1);
+        stored.waiting.drain(..).for_each(Waker::wake);
     }
 }

@@ -10,7 +10,7 @@ use tokenkeeper::runtime::{Runtime, Task};
 use tokenkeeper::transport::{Attempt, Call, Head, Session, TokenSender};
 use tokenkeeper::{ClientBuilder, Error, ErrorKind, Provider};
 
-use super::store::{Shelf, SimulatedStore};
+use super::store::{SimulatedStore, StoreState};
 use crate::server::{parameter, reply};
 use crate::{FakeServer, lock};
 
@@ -20,7 +20,7 @@ use crate::{FakeServer, lock};
 pub struct World {
     state: Arc<Mutex<State>>,
     server: FakeServer,
-    pub(super) shelf: Arc<Mutex<Shelf>>,
+    pub(super) stored: Arc<Mutex<StoreState>>,
 }
 
 #[derive(Default)]
@@ -229,7 +229,7 @@ impl World {
 impl World {
     pub(super) fn new(allow_forced_refresh: bool) -> Self {
         let state = Arc::new(Mutex::new(State { allow_forced_refresh, ..State::default() }));
-        Self { state, server: FakeServer::new(), shelf: Arc::default() }
+        Self { state, server: FakeServer::new(), stored: Arc::default() }
     }
 
     /// The operations that wait to go on, and whether each can fail.

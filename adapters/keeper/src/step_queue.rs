@@ -1,0 +1,62 @@
+//! Hands steps from the machine to the renewal task.
+
+use std::{sync::Arc, task::Waker, time::Duration};
+
+use tokenkeeper_core::machine::{Step, StepId};
+
+/// The step that the task is to perform, and how to wake it.
+pub(crate) struct StepQueue<T> {
+    /// Started by the machine, and not yet picked up.
+    next: Option<(StepId, Step<Arc<T>>)>,
+    /// The last step started, and whether the machine still wants its outcome.
+    last: Option<(StepId, bool)>,
+    has_task: bool,
+    /// Set while the task sleeps, with the deadline that it sleeps towards.
+    sleeper: Option<(Waker, Duration)>,
+    changed: bool,
+}
+
+impl<T> Default for StepQueue<T> {
+    fn default() -> Self {
+        Self { next: None, last: None, has_task: false, sleeper: None, changed: false }
+    }
+}
+
+impl<T> StepQueue<T> {
+    pub(crate) fn start(&mut self, id: StepId, step: Step<Arc<T>>) {
+        (self.next, self.last, self.changed) = (Some((id, step)), Some((id, true)), true);
+    }
+
+    pub(crate) fn stop(&mut self) {
+        (self.next, self.last, self.changed) = (None, self.last.map(|(id, _)| (id, false)), true);
+    }
+
+    /// Wakes the task if it has news. Returns whether there is none and one must be spawned.
+    pub(crate) fn notify(&mut self, deadline: Option<Duration>, wakers: &mut Vec<Waker>) -> bool {
+        let changed = std::mem::take(&mut self.changed);
+        let has_news = |(_, armed): &mut (Waker, Duration)| {
+            changed || deadline.is_none_or(|deadline| deadline < *armed)
+        };
+        wakers.extend(self.sleeper.take_if(has_news).map(|(waker, _)| waker));
+        deadline.is_some() && !std::mem::replace(&mut self.has_task, true)
+    }
+
+    /// The task's next step; `Some(None)` tells it to end, since the machine is idle.
+    pub(crate) fn take(&mut self, is_idle: bool) -> Option<Option<(StepId, Step<Arc<T>>)>> {
+        self.has_task = !is_idle;
+        if is_idle { Some(None) } else { self.next.take().map(Some) }
+    }
+
+    pub(crate) fn is_wanted(&self, id: StepId) -> bool {
+        self.last == Some((id, true))
+    }
+
+    pub(crate) fn last_started(&self) -> Option<StepId> {
+        self.last.map(|(id, _)| id)
+    }
+
+    /// Returns the old waker, to be dropped outside the lock.
+    pub(crate) fn sleep(&mut self, waker: Waker, deadline: Duration) -> Option<Waker> {
+        self.sleeper.replace((waker, deadline)).map(|(waker, _)| waker)
+    }
+}

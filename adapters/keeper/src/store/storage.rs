@@ -1,0 +1,75 @@
+//! A store joined to the record's format.
+
+use std::{any::Any, sync::Arc};
+
+use serde::{Serialize, de::DeserializeOwned};
+use sha2::{Digest, Sha256};
+use tokenkeeper_core::machine::Record;
+use tokenkeeper_core::wire::{Binding, RecordFormat};
+
+use super::erased::AnyStore;
+use super::{Store, Watcher};
+use crate::{Error, Policy, Tokens};
+
+type Decode<T> = fn(&RecordFormat, &[u8]) -> Result<Record<Arc<T>>, Error>;
+type Encode<T> = fn(&RecordFormat, &Record<Arc<T>>, Option<&[u8]>) -> Result<Vec<u8>, Error>;
+
+/// A store, and how to serialize `T`. Only keepers with a store need `T: Serialize`.
+pub(crate) struct Backend<T> {
+    pub(super) store: Arc<dyn AnyStore>,
+    pub(super) decode: Decode<T>,
+    pub(super) encode: Encode<T>,
+}
+
+impl<T> Backend<T> {
+    pub(crate) fn new(store: impl Store) -> Self
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self { store: Arc::new(store), decode: RecordFormat::decode, encode: RecordFormat::encode }
+    }
+
+    pub(crate) fn bind(self, binding: Binding, policy: &Policy, self_service: bool) -> Storage<T> {
+        let aside = self_service.then(|| binding.to_bytes());
+        let format = RecordFormat::new(binding, policy);
+        Storage { backend: self, format, limit: policy.max_document, aside }
+    }
+}
+
+pub(crate) struct Storage<T> {
+    pub(super) backend: Backend<T>,
+    pub(super) format: RecordFormat,
+    pub(super) limit: usize,
+    /// For a grant that needs no sign-in: what names its record when a sibling with other settings
+    /// has the usual key. Replacing that record would break the sibling.
+    pub(super) aside: Option<Vec<u8>>,
+}
+
+impl<T: 'static> Storage<T> {
+    pub(crate) fn watch(&self, key: &str, changed: Watcher) {
+        self.backend.store.watch(key, changed);
+    }
+
+    /// Of tokens only the refresh token counts, since that is all that a seed can spend.
+    pub(crate) fn seed_hash(&self, seed: &Arc<T>) -> Option<u64> {
+        let digest = match (&**seed as &dyn Any).downcast_ref::<Tokens>() {
+            Some(tokens) if *tokens == Tokens::default() => return None,
+            Some(tokens) if tokens.refresh_token().is_some() => {
+                Sha256::digest(tokens.refresh_token()?)
+            }
+            _ => {
+                let mut record = Record::new(0, 0);
+                record.credential = Some(Arc::clone(seed));
+                let format = RecordFormat::new(Binding::new(), &Policy::default());
+                Sha256::digest((self.backend.encode)(&format, &record, None).ok()?)
+            }
+        };
+        digest.first_chunk().copied().map(u64::from_be_bytes)
+    }
+
+    /// The first byte is not UTF-8, so this is no account's key.
+    pub(super) fn key_beside(&self, key: &str) -> String {
+        let settings = self.aside.as_deref().unwrap_or_default();
+        format!("{:x}", Sha256::digest([&[0xff], key.as_bytes(), settings].concat()))
+    }
+}
