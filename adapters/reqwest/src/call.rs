@@ -4,14 +4,21 @@ use std::time::Duration;
 
 use reqwest::header::{HeaderMap, HeaderValue, REFERER};
 use reqwest::{Request, Response, StatusCode, Url};
-use tokenkeeper::transport::{Attempt, Call, Head, TokenRequest};
+use tokenkeeper::transport::{Attempt, Call, Head, Session, TokenRequest};
 use tokenkeeper::{ErrorKind, http};
 
-use crate::client::Inner;
+use crate::settings::Settings;
 use crate::{Error, KeeperError, platform};
 
+/// What a client and its requests share.
+pub(crate) struct Inner {
+    pub session: Session,
+    pub http: reqwest::Client,
+    pub settings: Settings,
+}
+
 /// What takes a finished request: a client, or the rest of a middleware chain.
-pub(crate) trait Beneath {
+pub(crate) trait Execute {
     type Error: From<KeeperError> + From<reqwest::Error>;
 
     async fn execute(&mut self, request: Request, cookies: bool) -> Result<Response, Self::Error>;
@@ -19,7 +26,7 @@ pub(crate) trait Beneath {
     fn as_reqwest(error: &Self::Error) -> Option<&reqwest::Error>;
 }
 
-impl Beneath for &reqwest::Client {
+impl Execute for &reqwest::Client {
     type Error = Error;
 
     async fn execute(&mut self, request: Request, cookies: bool) -> Result<Response, Error> {
@@ -36,12 +43,12 @@ pub(crate) struct Outgoing<'a, B> {
     request: Request,
     public: bool,
     replayable: bool,
-    beneath: B,
+    executor: B,
 }
 
 impl<'a, B> Outgoing<'a, B> {
-    pub(crate) fn new(client: &'a Inner, request: Request, public: bool, beneath: B) -> Self {
-        Self { client, request, public, replayable: true, beneath }
+    pub(crate) fn new(client: &'a Inner, request: Request, public: bool, executor: B) -> Self {
+        Self { client, request, public, replayable: true, executor }
     }
 
     /// A copy of the request. A body that cannot be copied is moved into it.
@@ -57,7 +64,7 @@ impl<'a, B> Outgoing<'a, B> {
     }
 }
 
-impl<B: Beneath> Call for Outgoing<'_, B> {
+impl<B: Execute> Call for Outgoing<'_, B> {
     type Response = Response;
     type Error = B::Error;
 
@@ -81,7 +88,7 @@ impl<B: Beneath> Call for Outgoing<'_, B> {
         let mut method = request.method().clone();
         attempt.apply(&mut method, request.headers_mut())?;
         *request.method_mut() = method;
-        self.beneath.execute(request, cookies).await
+        self.executor.execute(request, cookies).await
     }
 
     fn is_replayable(&self) -> bool {

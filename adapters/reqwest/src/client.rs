@@ -4,7 +4,7 @@ use reqwest::{Method, Request, Response};
 use tokenkeeper::transport::{Adapter, Assembly, Session, TokenSender};
 use tokenkeeper::{BASE_URL, ClientBuilder, ErrorKind, Keeper, Provider, Reply};
 
-use crate::call::{Outgoing, send_token_request};
+use crate::call::{Inner, Outgoing, send_token_request};
 use crate::settings::Settings;
 use crate::{Error, KeeperError, RequestBuilder, platform};
 
@@ -14,12 +14,6 @@ use crate::{Error, KeeperError, RequestBuilder, platform};
 /// or else to the first origin named.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
-
-pub(crate) struct Inner {
-    pub session: Session,
-    pub http: reqwest::Client,
-    pub settings: Settings,
-}
 
 macro_rules! verbs {
     ($($name:ident $method:ident),*) => {$(
@@ -79,7 +73,7 @@ impl Client {
             path if path.starts_with('/') => self.0.http.request(method, [BASE_URL, path].concat()),
             url => self.0.http.request(method, url),
         };
-        RequestBuilder::new(self.clone(), inner)
+        RequestBuilder::new(Arc::clone(&self.0), inner)
     }
 
     /// Sends a request that is already built.

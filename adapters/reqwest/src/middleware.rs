@@ -2,7 +2,7 @@ use reqwest::{Request, Response};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next};
 use tokenkeeper::{Public, http::Extensions};
 
-use crate::call::{Beneath, Outgoing};
+use crate::call::{Execute, Outgoing};
 use crate::{Client, KeeperError};
 
 impl Client {
@@ -68,7 +68,7 @@ impl From<reqwest::Error> for Failure {
     }
 }
 
-impl Beneath for Chain<'_> {
+impl Execute for Chain<'_> {
     type Error = Failure;
 
     async fn execute(&mut self, request: Request, _cookies: bool) -> Result<Response, Failure> {

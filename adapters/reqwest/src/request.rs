@@ -1,16 +1,16 @@
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Body, Response};
 use tokenkeeper::http;
 
-use crate::call::Outgoing;
-use crate::{Client, Error};
+use crate::Error;
+use crate::call::{Inner, Outgoing};
 
 /// Like [`reqwest::RequestBuilder`].
 #[must_use]
 pub struct RequestBuilder {
-    client: Client,
+    client: Arc<Inner>,
     inner: reqwest::RequestBuilder,
     public: bool,
 }
@@ -26,7 +26,7 @@ macro_rules! forward {
 }
 
 impl RequestBuilder {
-    pub(crate) fn new(client: Client, inner: reqwest::RequestBuilder) -> Self {
+    pub(crate) fn new(client: Arc<Inner>, inner: reqwest::RequestBuilder) -> Self {
         Self { client, inner, public: false }
     }
 
@@ -89,7 +89,7 @@ impl RequestBuilder {
     /// Dropping this future does not stop a refresh that it began.
     pub async fn send(self) -> Result<Response, Error> {
         let (http, request) = self.inner.build_split();
-        let client = &*self.client.0;
+        let client = &*self.client;
         client.session.send(&mut Outgoing::new(client, request?, self.public, &http)).await
     }
 }

@@ -13,8 +13,8 @@ use crate::{Auth, BoxError, RequestBody};
 /// Wraps services in [`Auth`]. All of them share one keeper.
 #[derive(Clone, Debug)]
 pub struct AuthLayer {
-    pub(crate) session: Arc<Session>,
-    pub(crate) replay_limit: usize,
+    session: Arc<Session>,
+    replay_limit: usize,
 }
 
 impl AuthLayer {
@@ -64,7 +64,7 @@ impl<S> Layer<S> for AuthLayer {
     type Service = Auth<S>;
 
     fn layer(&self, inner: S) -> Auth<S> {
-        Auth { layer: self.clone(), inner }
+        Auth { session: Arc::clone(&self.session), replay_limit: self.replay_limit, inner }
     }
 }
 

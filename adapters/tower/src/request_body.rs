@@ -14,24 +14,24 @@ use crate::{BoxError, lock};
 /// The body that the service beneath [`Auth`](crate::Auth) is sent. The default one is empty.
 #[derive(Default)]
 pub struct RequestBody {
-    tape: Option<Arc<Mutex<Tape>>>,
+    buffer: Option<Arc<Mutex<ReplayBuffer>>>,
     /// Which send this is. Only the latest may read.
-    take: u32,
+    send: u32,
     position: usize,
     bytes_read: u64,
 }
 
 /// The request's handle on its body, from the first send until the reply is delivered.
-pub(crate) struct Recording(Arc<Mutex<Tape>>);
+pub(crate) struct Recording(Arc<Mutex<ReplayBuffer>>);
 
-struct Tape {
+struct ReplayBuffer {
     /// `None` once it has ended.
     source: Option<UnsyncBoxBody<Bytes, BoxError>>,
     length: Option<u64>,
     frames: Vec<Frame<Bytes>>,
     /// How many more bytes may be recorded; `None` once there can be no resend.
     room: Option<usize>,
-    take: u32,
+    send: u32,
     /// A resend has been promised, so the send before it must not outrun the recording.
     held: bool,
     /// The latest send has read some of it, and the source has not failed.
@@ -45,12 +45,12 @@ impl Recording {
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         let hint = body.size_hint();
-        Self(Arc::new(Mutex::new(Tape {
+        Self(Arc::new(Mutex::new(ReplayBuffer {
             source: (!body.is_end_stream()).then(|| body.map_err(Into::into).boxed_unsync()),
             length: hint.exact(),
             frames: Vec::new(),
             room: (hint.lower() <= limit as u64).then_some(limit),
-            take: 0,
+            send: 0,
             held: false,
             is_under_way: false,
             reader: None,
@@ -59,18 +59,22 @@ impl Recording {
 
     /// The body for a new send, from its start. Any earlier send's is cut off.
     pub(crate) fn play(&self, has_body: bool) -> RequestBody {
-        let mut tape = lock(&self.0);
-        (tape.take, tape.is_under_way) = (tape.take + 1, false);
-        drop(tape);
-        let take = self.release();
-        RequestBody { tape: has_body.then(|| Arc::clone(&self.0)), take, ..RequestBody::default() }
+        let mut buffer = lock(&self.0);
+        (buffer.send, buffer.is_under_way) = (buffer.send + 1, false);
+        drop(buffer);
+        let send = self.release();
+        RequestBody {
+            buffer: has_body.then(|| Arc::clone(&self.0)),
+            take,
+            ..RequestBody::default()
+        }
     }
 
     /// Whether the body can be played again. If so, that stays true until it is.
     pub(crate) fn hold(&self) -> bool {
-        let mut tape = lock(&self.0);
-        tape.held = tape.room.is_some();
-        tape.held
+        let mut buffer = lock(&self.0);
+        buffer.held = buffer.room.is_some();
+        buffer.held
     }
 
     pub(crate) fn is_under_way(&self) -> bool {
@@ -82,12 +86,12 @@ impl Recording {
     }
 
     fn release(&self) -> u32 {
-        let mut tape = lock(&self.0);
-        tape.held = false;
-        let (take, reader) = (tape.take, tape.reader.take());
-        drop(tape);
+        let mut buffer = lock(&self.0);
+        buffer.held = false;
+        let (send, reader) = (buffer.send, buffer.reader.take());
+        drop(buffer);
         reader.into_iter().for_each(Waker::wake);
-        take
+        send
     }
 }
 
@@ -104,7 +108,7 @@ impl RequestBody {
     }
 }
 
-impl Tape {
+impl ReplayBuffer {
     fn next(
         &mut self,
         position: usize,
@@ -148,12 +152,12 @@ impl Body for RequestBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        let Some(mut tape) = this.tape.as_deref().map(lock) else { return Poll::Ready(None) };
-        if tape.take != this.take {
+        let Some(mut buffer) = this.buffer.as_deref().map(lock) else { return Poll::Ready(None) };
+        if buffer.send != this.send {
             return Poll::Ready(Some(Err("the request has been sent again".into())));
         }
-        let frame = ready!(tape.next(this.position, cx));
-        tape.is_under_way = !matches!(frame, Some(Err(_)));
+        let frame = ready!(buffer.next(this.position, cx));
+        buffer.is_under_way = !matches!(frame, Some(Err(_)));
         if let Some(Ok(frame)) = &frame {
             this.position += 1;
             this.bytes_read += frame.data_ref().map_or(0, |data| data.len() as u64);
@@ -162,13 +166,15 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.tape.as_deref().map(lock).is_none_or(|tape| {
-            tape.take == self.take && tape.source.is_none() && self.position >= tape.frames.len()
+        self.buffer.as_deref().map(lock).is_none_or(|buffer| {
+            buffer.send == self.take
+                && buffer.source.is_none()
+                && self.position >= buffer.frames.len()
         })
     }
 
     fn size_hint(&self) -> SizeHint {
-        let length = self.tape.as_deref().map_or(Some(0), |tape| lock(tape).length);
+        let length = self.buffer.as_deref().map_or(Some(0), |buffer| lock(buffer).length);
         let left = length.map(|length| length.saturating_sub(self.bytes_read));
         left.map(SizeHint::with_exact).unwrap_or_default()
     }

@@ -1,28 +1,29 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Body;
 use tokenkeeper::http::{HeaderMap, Request, Response, StatusCode, request::Parts};
-use tokenkeeper::transport::{Attempt, Call, Head, Receipt};
+use tokenkeeper::transport::{Attempt, Call, Head, Receipt, Session};
 use tower_service::Service;
 
 use crate::request_body::Recording;
-use crate::{AuthLayer, BoxError, KeeperError, RequestBody, ResponseBody, grpc, lock};
+use crate::{BoxError, KeeperError, RequestBody, ResponseBody, grpc, lock};
 
 /// A timeout that has lost less than this is sent as the caller wrote it.
 const NEGLIGIBLE: Duration = Duration::from_millis(10);
 
-/// A service that is signed in, made by [`AuthLayer`].
+/// A service that is signed in, made by [`AuthLayer`](crate::AuthLayer).
 ///
 /// It is ready when the service beneath is. A request that has to wait for a token gives that
 /// readiness back meanwhile, so a concurrency limit beneath cannot starve the refresh.
 #[derive(Clone, Debug)]
 pub struct Auth<S> {
-    pub(crate) layer: AuthLayer,
+    pub(crate) session: Arc<Session>,
+    pub(crate) replay_limit: usize,
     pub(crate) inner: S,
 }
 
@@ -42,14 +43,15 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let (layer, spare, clone) = (self.layer.clone(), self.inner.clone(), self.inner.clone());
+        let (session, spare, clone) =
+            (Arc::clone(&self.session), self.inner.clone(), self.inner.clone());
         let ready = Mutex::new(Some(std::mem::replace(&mut self.inner, clone)));
         let (parts, body) = request.into_parts();
-        let body = Recording::new(body, layer.replay_limit);
+        let body = Recording::new(body, self.replay_limit);
         Box::pin(async move {
             let mut call = Outgoing { ready: &ready, spare, parts, body, receipt: None };
             let result = {
-                let mut sending = pin!(layer.session.send(&mut call));
+                let mut sending = pin!(session.send(&mut call));
                 poll_fn(|cx| {
                     let progress = sending.as_mut().poll(cx);
                     drop(lock(&ready).take());

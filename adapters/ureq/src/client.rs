@@ -1,14 +1,14 @@
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tokenkeeper::http::{self, Method, Request, Response, Uri, header::SET_COOKIE};
+use tokenkeeper::http::{self, Method, Request, Response, Uri};
 use tokenkeeper::transport::{Adapter, Assembly, Session, TokenSender};
-use tokenkeeper::{ClientBuilder, Keeper, Provider, Public, Reply};
+use tokenkeeper::{ClientBuilder, Keeper, Provider, Reply};
 use ureq::{Body, ResponseExt};
 
 use crate::agent::Agent;
-use crate::call::{Outgoing, read};
-use crate::settings::Settings;
-use crate::{Error, KeeperError, RequestBody, RequestBuilder, probe, token_call};
+use crate::call::read;
+use crate::inner::{HasUri, Inner};
+use crate::{Error, KeeperError, RequestBody, RequestBuilder, token_call};
 
 /// Like [`ureq::Agent`], but signed in. Clones share one keeper and one connection pool, and
 /// dropping the last waits for a refresh under way.
@@ -17,15 +17,6 @@ use crate::{Error, KeeperError, RequestBody, RequestBuilder, probe, token_call};
 /// or else to the first origin named.
 #[derive(Clone)]
 pub struct Client(Arc<Inner>);
-
-struct Inner {
-    session: Session,
-    agent: Agent,
-}
-
-/// Marks a reply with cookies that ureq made. [`ResponseExt::get_uri`] panics on one that it did not.
-#[derive(Clone)]
-struct HasUri;
 
 macro_rules! verbs {
     ($($name:ident $method:ident),*) => {$(
@@ -84,7 +75,7 @@ impl Client {
         method: Method,
         url: impl TryInto<Uri, Error: Into<http::Error>>,
     ) -> RequestBuilder {
-        RequestBuilder::new(self.clone(), Request::builder().method(method).uri(url))
+        RequestBuilder::new(Arc::clone(&self.0), Request::builder().method(method).uri(url))
     }
 
     /// Sends a request that is already built.
@@ -96,30 +87,7 @@ impl Client {
         &self,
         request: Request<impl Into<RequestBody<'a>>>,
     ) -> Result<Response<Body>, Error> {
-        self.send(request.map(Into::into), None)
-    }
-
-    pub(crate) fn send(
-        &self,
-        request: Request<RequestBody<'_>>,
-        timeout: Option<Duration>,
-    ) -> Result<Response<Body>, Error> {
-        let (Inner { session, agent }, extensions) = (&*self.0, request.extensions());
-        let is_plain = extensions.is_empty()
-            || (extensions.len() == 1 && extensions.get::<Public>().is_some());
-        let own = if is_plain {
-            None
-        } else {
-            probe::own_config(extensions).as_ref().map(Settings::from)
-        };
-        let mut call =
-            Outgoing::new(agent, own.as_ref().unwrap_or(&agent.settings), request, timeout);
-        let mut response = session.send_blocking(&mut call)?;
-        call.finish(&mut response)?;
-        if response.headers().contains_key(SET_COOKIE) {
-            response.extensions_mut().insert(HasUri);
-        }
-        Ok(response)
+        self.0.send(request.map(Into::into), None)
     }
 }
 

@@ -22,6 +22,7 @@ mod agent;
 mod body;
 mod call;
 mod client;
+mod inner;
 mod probe;
 mod request;
 mod settings;

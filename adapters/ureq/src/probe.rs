@@ -19,7 +19,7 @@ const BUFFER: usize = 128 << 10;
 /// The configuration that `Agent::configure_request` has put among these extensions, if any.
 pub(crate) fn own_config(extensions: &Extensions) -> Option<Config> {
     static AGENT: LazyLock<Agent> =
-        LazyLock::new(|| Agent::with_parts(Config::default(), Witness, Nowhere));
+        LazyLock::new(|| Agent::with_parts(Config::default(), ConfigProbe, NullResolver));
     let mut request = Request::head(BASE_URL).body(()).ok()?;
     request.extensions_mut().clone_from(extensions);
     let Err(Error::Other(seen)) = AGENT.run(request) else { return None };
@@ -33,14 +33,14 @@ pub(crate) fn history(uris: &[Uri]) -> Option<Extensions> {
     let replies = Vec::from_iter(redirects.chain(["200 OK".into()]));
     let config = Agent::config_builder().proxy(None).max_redirects(u32::MAX);
     let config = config.max_response_header_size(BUFFER).save_redirect_history(true).build();
-    let agent = Agent::with_parts(config, Replay(Mutex::new(replies.into_iter())), Nowhere);
+    let agent = Agent::with_parts(config, Replay(Mutex::new(replies.into_iter())), NullResolver);
     Some(agent.head(first).call().ok()?.into_parts().0.extensions)
 }
 
 #[derive(Debug)]
-struct Nowhere;
+struct NullResolver;
 
-impl Resolver for Nowhere {
+impl Resolver for NullResolver {
     fn resolve(&self, _: &Uri, _: &Config, _: NextTimeout) -> Result<ResolvedSocketAddrs, Error> {
         Ok(self.empty())
     }
@@ -48,13 +48,13 @@ impl Resolver for Nowhere {
 
 /// Fails to connect, with the configuration that it was shown.
 #[derive(Debug)]
-struct Witness;
+struct ConfigProbe;
 
 #[derive(thiserror::Error)]
 #[error("a request's configuration")]
 struct Seen(Config);
 
-impl Connector for Witness {
+impl Connector for ConfigProbe {
     type Out = ();
 
     fn connect(&self, details: &ConnectionDetails, _: Option<()>) -> Result<Option<()>, Error> {

@@ -1,21 +1,21 @@
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use tokenkeeper::Public;
 use tokenkeeper::http::{self, HeaderName, HeaderValue, Response, header::CONTENT_TYPE};
 use ureq::Body;
 
-use crate::{Client, Error, RequestBody};
+use crate::{Error, RequestBody, inner::Inner};
 
 /// Like [`ureq::RequestBuilder`].
 #[must_use]
 pub struct RequestBuilder {
-    client: Client,
+    client: Arc<Inner>,
     inner: http::request::Builder,
     timeout: Option<Duration>,
 }
 
 impl RequestBuilder {
-    pub(crate) fn new(client: Client, inner: http::request::Builder) -> Self {
+    pub(crate) fn new(client: Arc<Inner>, inner: http::request::Builder) -> Self {
         Self { client, inner, timeout: None }
     }
 

@@ -1,0 +1,43 @@
+//! What a client and its requests share.
+
+use std::time::Duration;
+
+use tokenkeeper::http::{Request, Response, header::SET_COOKIE};
+use tokenkeeper::{Public, transport::Session};
+use ureq::Body;
+
+use crate::{Error, RequestBody, agent::Agent, call::Outgoing, probe, settings::Settings};
+
+pub(crate) struct Inner {
+    pub session: Session,
+    pub agent: Agent,
+}
+
+/// Marks a reply with cookies that ureq made. [`ResponseExt::get_uri`] panics on one that it did not.
+#[derive(Clone)]
+pub(crate) struct HasUri;
+
+impl Inner {
+    pub(crate) fn send(
+        &self,
+        request: Request<RequestBody<'_>>,
+        timeout: Option<Duration>,
+    ) -> Result<Response<Body>, Error> {
+        let (Self { session, agent }, extensions) = (self, request.extensions());
+        let is_plain = extensions.is_empty()
+            || (extensions.len() == 1 && extensions.get::<Public>().is_some());
+        let own = if is_plain {
+            None
+        } else {
+            probe::own_config(extensions).as_ref().map(Settings::from)
+        };
+        let mut call =
+            Outgoing::new(agent, own.as_ref().unwrap_or(&agent.settings), request, timeout);
+        let mut response = session.send_blocking(&mut call)?;
+        call.finish(&mut response)?;
+        if response.headers().contains_key(SET_COOKIE) {
+            response.extensions_mut().insert(HasUri);
+        }
+        Ok(response)
+    }
+}
