@@ -65,7 +65,7 @@ impl Recording {
         let send = self.release();
         RequestBody {
             buffer: has_body.then(|| Arc::clone(&self.0)),
-            take,
+            send,
             ..RequestBody::default()
         }
     }
@@ -167,7 +167,7 @@ impl Body for RequestBody {
 
     fn is_end_stream(&self) -> bool {
         self.buffer.as_deref().map(lock).is_none_or(|buffer| {
-            buffer.send == self.take
+            buffer.send == self.send
                 && buffer.source.is_none()
                 && self.position >= buffer.frames.len()
         })
