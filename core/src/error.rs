@@ -66,6 +66,10 @@ pub(crate) enum Cause {
     PerhapsSpent,
     /// The sign-in cannot be renewed, but no server has refused it.
     NothingToPresent,
+    /// The endpoint is working, and turned down this one call.
+    OneCall,
+    /// Too many calls, whether for this account or for all.
+    RateLimit,
     Record(RecordFault),
 }
 
@@ -108,6 +112,13 @@ impl Error {
     pub fn with_reply_lost(mut self) -> Self {
         Arc::make_mut(&mut self.0).reply_lost = true;
         self
+    }
+
+    /// Says that the server wants fewer calls, as with status 429. Since that may be about this
+    /// account alone, other accounts do not keep its wait at once.
+    #[must_use]
+    pub fn with_rate_limit(self) -> Self {
+        self.with_cause(Cause::RateLimit)
     }
 
     /// Says why a record that was loaded cannot be used.

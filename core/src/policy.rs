@@ -47,6 +47,12 @@ pub struct Policy {
     pub store_interval: Duration,
     /// How many callers may wait for a token at once: 100,000.
     pub max_waiters: usize,
+    /// How many exchanges a set of accounts has at one endpoint at once: 256, or 40 where each
+    /// needs a thread. It drops by itself while the endpoint throttles.
+    pub max_concurrent_exchanges: usize,
+    /// By how many the accounts that an endpoint has failed must outnumber its successes, before
+    /// all accounts spare it: 8.
+    pub breaker_threshold: usize,
     /// The largest token reply or stored record, in bytes: 1 MiB.
     pub max_document: usize,
     /// How much of an API reply a detector may read, in bytes: 64 KiB.
@@ -77,6 +83,8 @@ impl Default for Policy {
             save_patience: seconds(2),
             store_interval: seconds(1),
             max_waiters: 100_000,
+            max_concurrent_exchanges: 256,
+            breaker_threshold: 8,
             max_document: 1 << 20,
             max_peek: 64 << 10,
             max_redirects: 10,

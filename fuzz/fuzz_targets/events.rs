@@ -10,6 +10,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         processes: processes.max(1),
         requests: 2,
         stored: processes > 0,
+        queued: shape & 16 != 0,
         self_service: shape & 4 != 0,
         seeded: shape & 8 != 0,
         long: true,

@@ -10,6 +10,7 @@ pub struct Config<T> {
     pub(super) policy: Arc<Policy>,
     pub(super) self_service: bool,
     pub(super) stored: bool,
+    pub(super) queued: bool,
     pub(super) seed: Option<Issued<T>>,
     pub(super) seed_hash: Option<u64>,
 }
@@ -19,7 +20,7 @@ impl<T> Config<T> {
     /// different, random value.
     pub fn new(entropy: u64) -> Self {
         let (policy, seed, seed_hash) = (Arc::default(), None, None);
-        Self { entropy, policy, self_service: false, stored: false, seed, seed_hash }
+        Self { entropy, policy, self_service: false, stored: false, queued: false, seed, seed_hash }
     }
 
     /// Replaces the default timings and limits. Many machines can share one `Arc`.
@@ -37,6 +38,13 @@ impl<T> Config<T> {
     /// Whether there is a store. Without one, the default, every step is an exchange.
     pub fn stored(mut self, stored: bool) -> Self {
         self.stored = stored;
+        self
+    }
+
+    /// Whether an exchange needs a slot. Off by default. With it on, pass each change of
+    /// [`Machine::slot_need`](super::Machine::slot_need) to [`Slots`](super::Slots).
+    pub fn queued(mut self, queued: bool) -> Self {
+        self.queued = queued;
         self
     }
 

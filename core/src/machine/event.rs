@@ -1,7 +1,7 @@
 //! What goes into the machine and what comes out.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::{fmt, time::Duration};
 
 use super::lease::{Lease, Ticket};
 use super::record::Record;
@@ -9,7 +9,7 @@ use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first eight are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first ten are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
@@ -30,6 +30,12 @@ pub enum Event<T> {
     Reset,
     /// The program is about to exit. Answered once the renewal under way has ended.
     Close,
+    /// A caller wants a status that reflects the store. Answered once that has been read, and any
+    /// renewal has ended.
+    Load,
+    /// Exchange the grant if it [may soon have been idle](Record::needs_keep_alive) for this long.
+    /// Send [`Load`](Self::Load) first. Answered once the renewal has ended.
+    KeepAlive(Duration),
 
     /// This token was rejected, and nobody is waiting for another yet.
     Invalidate(Ticket),
@@ -54,6 +60,8 @@ pub enum Event<T> {
     Done(StepId, Outcome<T>),
     /// Whatever ran the renewal has died and let go of the lock. Names the last step started.
     Abandoned(StepId),
+    /// What [`Slots`](super::Slots) said to this machine's request for a slot.
+    Admitted(Result<(), Error>),
     /// Time has passed.
     Tick,
 }
@@ -160,6 +168,8 @@ pub enum Reason {
     Early,
     /// A caller asked for it.
     Forced,
+    /// The grant would die of disuse.
+    KeepAlive,
 }
 
 /// How a [`Step`] ended.

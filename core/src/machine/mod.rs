@@ -33,6 +33,7 @@ mod lease;
 mod parts;
 mod record;
 mod rules;
+mod slots;
 mod status;
 
 use alloc::{sync::Arc, vec::Vec};
@@ -45,6 +46,7 @@ pub use event::{
 };
 pub use lease::{Lease, Ticket};
 pub use record::{Record, Refusal, Throttle};
+pub use slots::{ClaimId, Priority, SlotEvent, SlotNeed, Slots};
 pub use status::{State, Status};
 
 use crate::{Moment, Policy};
@@ -53,6 +55,7 @@ use parts::context::Context;
 use parts::jitter::Jitter;
 use parts::pause::Pause;
 use parts::polling::Polling;
+use parts::rare::Rare;
 use parts::renewal::{Renewal, Stage};
 use parts::replica::{Origin, Replica};
 use parts::schedule::Schedule;
@@ -73,11 +76,11 @@ pub struct Machine<T> {
     replica: Replica<T>,
     /// What callers are handed. It lags behind `replica` until that is saved.
     token: TokenCache<T>,
-    schedule: Schedule,
-    backoff: Backoff,
-    pause: Pause,
+    schedule: Rare<Schedule>,
+    backoff: Rare<Backoff>,
+    pause: Rare<Pause>,
     /// The same brake, on refreshes after uploads that were cut off.
-    upload_pause: Pause,
+    upload_pause: Rare<Pause>,
 
     waiters: Waiters,
     /// Why an exchange is needed, for as long as one is.
@@ -89,8 +92,8 @@ pub struct Machine<T> {
 impl<T: Clone> Machine<T> {
     /// A machine that has seen no event.
     pub fn new(config: Config<T>, now: Moment) -> Self {
-        let Config { entropy, policy, self_service, stored, seed, seed_hash } = config;
-        let (jitter, schedule) = (Jitter::new(entropy), Schedule::default());
+        let Config { entropy, policy, self_service, stored, queued, seed, seed_hash } = config;
+        let (jitter, schedule) = (Jitter::new(entropy), Rare::<Schedule>::default());
         let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
         let mut replica = Replica::new(entropy, stored);
         if let Some(seed) = &seed {
@@ -104,13 +107,13 @@ impl<T: Clone> Machine<T> {
             replica,
             token: TokenCache::new(seed, stored),
             schedule,
-            backoff: Backoff::default(),
-            pause: Pause::default(),
-            upload_pause: Pause::default(),
+            backoff: Rare::default(),
+            pause: Rare::default(),
+            upload_pause: Rare::default(),
             waiters: Waiters::default(),
             demand: None,
             polling: Polling::default(),
-            renewal: Renewal::default(),
+            renewal: Renewal::new(queued),
         };
         if !stored {
             machine.require_sign_in();
@@ -132,6 +135,8 @@ impl<T: Clone> Machine<T> {
             Event::SignOut => self.sign_out(cx, Origin::User),
             Event::Reset => self.sign_out(cx, Origin::Reset),
             Event::Close => self.close(cx),
+            Event::Load => self.load_status(cx),
+            Event::KeepAlive(max_idle) => self.keep_alive(cx, max_idle),
             Event::StoreChanged => self.poll_store(cx),
             Event::Cancel(waiter) => self.waiters.remove(waiter),
             // rules::rejections
@@ -141,11 +146,13 @@ impl<T: Clone> Machine<T> {
             Event::Uploaded(ticket) => self.on_uploaded(ticket),
             // rules::steps
             Event::Done(step, outcome) => self.on_done(cx, step, outcome),
+            Event::Admitted(verdict) => self.on_admitted(cx, verdict),
             // rules::interruptions
             Event::Tick => self.on_tick(cx),
             Event::Abandoned(step) => self.on_abandoned(cx, step),
             Event::Exiting => self.drop_idle_demand(cx),
         }
+        self.shrink();
         context.into_actions()
     }
 
@@ -156,11 +163,26 @@ impl<T: Clone> Machine<T> {
         Some(self.waiters.deadline().map_or(step, |waiter| waiter.max(thawed).min(step)))
     }
 
+    /// What the renewal needs from [`Slots`]. Ask again after every event. It is always
+    /// [`SlotNeed::None`] unless the machine is [queued](Config::queued).
+    pub fn slot_need(&self) -> SlotNeed {
+        self.renewal.slot_need(|| match self.demand {
+            _ if self.backoff.reply_lost() => Priority::Retry,
+            _ if self.waiters.any(Awaited::is_for_token) => Priority::Waiting,
+            Some(Reason::KeepAlive) => Priority::KeepAlive,
+            _ => Priority::Early,
+        })
+    }
+
     /// A report as of `now`.
     pub fn status(&self, now: Moment) -> Status {
         let (token, record) = (self.good_token(now), self.replica.record());
+        let state = self.state(now);
+        // After a restart an old refusal bars no call, but it is still the server's last word.
+        let was_refused = state == State::Empty && record.refusal.is_some();
         Status {
-            state: self.state(now),
+            state: if was_refused { State::NeedsReauth } else { state },
+            signed_in: record.is_signed_in() && !self.backoff.needs_reauth(),
             error: self.backoff.error(now),
             expires_in: token.and_then(|token| token.expires()).map(|at| now.until(at)),
             refresh_in: token.and_then(|token| self.next_refresh(token)).map(|at| now.until(at)),
@@ -205,6 +227,14 @@ impl<T: Clone> Machine<T> {
         };
         let began = self.renewal.began(&self.policy);
         began.is_some_and(|began| now.monotonic() < began.saturating_add(patience))
+    }
+
+    fn shrink(&mut self) {
+        self.token.shrink();
+        self.schedule.shrink();
+        self.backoff.shrink();
+        self.pause.shrink();
+        self.upload_pause.shrink();
     }
 }
 

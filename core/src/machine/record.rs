@@ -1,6 +1,9 @@
 use alloc::{string::String, vec::Vec};
 use core::{fmt, time::Duration};
 
+use super::parts::jitter::Jitter;
+use crate::Moment;
+
 /// What machines share through a store. Its times count from the Unix epoch.
 #[derive(Clone, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -80,6 +83,21 @@ impl<T> Record<T> {
             throttle: None,
             used_seeds: Vec::new(),
         }
+    }
+
+    /// Whether to exchange a grant that dies after `max_idle` without one.
+    ///
+    /// It is due from a point between two fifths and a half of that. The point depends only on the
+    /// record, so all hosts agree on it, and accounts that began together drift apart.
+    pub fn needs_keep_alive(&self, now: Moment, max_idle: Duration) -> bool {
+        let half = max_idle / 2;
+        let due = half - Jitter::new(self.sign_in).of(half, self.revision);
+        self.is_signed_in() && now.wall().saturating_sub(self.issued_at) >= due
+    }
+
+    /// Whether it holds a grant that the server has not refused.
+    pub fn is_signed_in(&self) -> bool {
+        self.credential.is_some() && self.refusal.is_none()
     }
 
     pub(super) fn version(&self) -> (u64, u64) {

@@ -36,6 +36,8 @@ pub struct Status {
     pub refresh_in: Option<Duration>,
     /// When the credential was last obtained, since the Unix epoch.
     pub refreshed_at: Option<Duration>,
+    /// Whether there is a grant that no server has refused, even if its token has expired.
+    pub signed_in: bool,
     /// Whether memory holds something that the store does not have yet.
     pub unsaved: bool,
 }

@@ -12,10 +12,14 @@ pub enum Move {
     Step(usize),
     /// A renewal's rest between two tries ends.
     Rested(usize),
+    /// A renewal in the queue gets its slot.
+    Admit(usize),
 
     Fail(usize, Fault),
     /// Time runs on to the process's next deadline, with a step still in progress.
     Timeout(usize),
+    /// The breaker refuses a renewal in the queue.
+    TurnAway(usize),
     Cancel(usize, usize),
     /// The process dies and starts again.
     Crash(usize),
@@ -97,7 +101,7 @@ impl Move {
     pub fn kind(self) -> Kind {
         use Move::*;
         match self {
-            Start(..) | Reply(..) | Step(_) | Rested(_) => Kind::Progress,
+            Start(..) | Reply(..) | Step(_) | Rested(_) | Admit(_) => Kind::Progress,
             Freeze(_) | Exit(_) | Fail(_, Fault::Throttled) => Kind::Interruption,
             ChangeSettings(_) | NewSeed(_) | Spoil(_) | Reset(_) => Kind::Upheaval,
             AimAtNever(..) | StrayRejection(..) | Outage => Kind::Misjudgement,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use tokenkeeper_core::machine::{
-    Action, Answer, Attempts, Config, Event, Lease, Machine, Next, Outcome, Record, Step, StepId,
-    Ticket, WaiterId,
+    Action, Answer, Attempts, Config, Event, Lease, Machine, Next, Outcome, Record, SlotNeed, Step,
+    StepId, Ticket, WaiterId,
 };
 use tokenkeeper_core::{Error, ErrorKind, Issued, Moment, RecordFault};
 
@@ -24,6 +24,8 @@ pub struct Setup {
     pub requests: usize,
     pub stored: bool,
     pub self_service: bool,
+    /// Each is one account of a fleet, and needs a slot for an exchange.
+    pub queued: bool,
     /// The first sign-in comes from configuration, and is not in the store.
     pub seeded: bool,
     /// Requests can start again, and old events come back. It makes the world endless.
@@ -220,6 +222,9 @@ impl World {
             }
             match &process.running {
                 Some(running) => self.step_moves(p, running, &mut moves),
+                None if matches!(process.machine.slot_need(), SlotNeed::Wanted(_)) => {
+                    moves.extend([Move::Admit, Move::TurnAway, Move::Timeout].map(|it| it(p)));
+                }
                 None if process.machine.deadline().is_some() => moves.push(Move::Rested(p)),
                 None => {}
             }
@@ -309,6 +314,8 @@ impl World {
             }
             Move::Reset(p) => self.handle(p, Event::Reset, Some(Caller::SignOut)),
             Move::Outage => self.server.is_down = true,
+            Move::Admit(p) => self.handle(p, Event::Admitted(Ok(())), None),
+            Move::TurnAway(p) => self.handle(p, turned_away(), None),
             Move::Step(p) => self.step(p, None),
             Move::Fail(p, fault) => self.step(p, Some(fault)),
             Move::Rested(p) | Move::Timeout(p) => {
@@ -328,8 +335,8 @@ impl World {
                 self.lock.take_if(|holder| *holder == p);
                 let process = &mut self.processes[p];
                 (process.running, process.memory.let_go) = (None, true);
-                let id = process.last_step.expect("a renewal begins with a step");
-                self.handle(p, Event::Abandoned(id), None);
+                let event = process.last_step.map_or_else(turned_away, Event::Abandoned);
+                self.handle(p, event, None);
             }
             Move::SignOut(p) => self.handle(p, Event::SignOut, Some(Caller::SignOut)),
             Move::SignIn(p) => {
@@ -372,7 +379,8 @@ impl World {
         self.handle(p, Event::Exiting, None);
         while self.processes[p].machine.holds_exit(self.now) {
             let moves = self.moves();
-            let is_ours = |it: &&Move| [Move::Step(p), Move::Rested(p)].contains(it);
+            let is_ours =
+                |it: &&Move| [Move::Step(p), Move::Rested(p), Move::Admit(p)].contains(it);
             // Waiting for a sibling's lock, or for a reset, loses nothing.
             let Some(&next) = moves.iter().find(is_ours).filter(|_| !self.needs_reset()) else {
                 break;
@@ -398,6 +406,7 @@ impl World {
         let config = Config::new(self.births)
             .stored(self.setup.stored)
             .self_service(self.setup.self_service)
+            .queued(self.setup.queued)
             .seed(configuration.seed.map(Issued::new))
             .seed_hash(configuration.seed.map(|seed| seed.grant.into()));
         Process {
@@ -580,4 +589,8 @@ impl World {
 
 fn issued(pair: Pair) -> Issued<Pair> {
     Issued::new(pair).expires_in(LIFETIME)
+}
+
+fn turned_away() -> Event<Pair> {
+    Event::Admitted(Err(Error::new(ErrorKind::Transient, "injected")))
 }

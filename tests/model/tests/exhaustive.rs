@@ -66,7 +66,15 @@ fn is_progress(next: &Move) -> bool {
 }
 
 fn shape(processes: usize, requests: usize, stored: bool) -> Setup {
-    Setup { processes, requests, stored, self_service: false, seeded: false, long: false }
+    Setup {
+        processes,
+        requests,
+        stored,
+        self_service: false,
+        queued: false,
+        seeded: false,
+        long: false,
+    }
 }
 
 fn usual(next: Move) -> bool {
@@ -145,4 +153,10 @@ fn three_requests_that_are_misjudged() {
 #[ignore = "slow without optimisation; tests/run models runs it"]
 fn one_process_recovers_from_every_state_under_any_three_moves() {
     search(shape(1, 1, true), |it| it.kind() != Kind::Exotic, 3);
+}
+
+#[test]
+#[ignore = "takes a while; tests/run models"]
+fn two_processes_that_queue_for_slots() {
+    search(Setup { queued: true, ..shape(2, 1, true) }, usual, 2);
 }

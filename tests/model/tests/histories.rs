@@ -5,8 +5,9 @@ use proptest::test_runner::RngSeed;
 use tokenkeeper_model::{Setup, play};
 
 fn setups() -> impl Strategy<Value = Setup> {
-    (0..=3usize, 1..=3usize, any::<bool>(), any::<bool>()).prop_map(
-        |(processes, requests, self_service, seeded)| Setup {
+    (0..=3usize, 1..=3usize, any::<[bool; 3]>()).prop_map(
+        |(processes, requests, [self_service, seeded, queued])| Setup {
+            queued,
             processes: processes.max(1),
             requests,
             stored: processes > 0,

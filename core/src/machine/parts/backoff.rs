@@ -2,11 +2,12 @@ use alloc::format;
 use core::time::Duration;
 
 use super::jitter::{Jitter, doubled};
+use super::rare::Usual;
 use crate::error::Cause;
 use crate::{Error, ErrorKind, Moment, Policy};
 
 /// What has gone wrong with renewals, and so whether an exchange may start.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Backoff {
     gate: Gate,
     /// Transient failures in a row.
@@ -15,9 +16,8 @@ pub(crate) struct Backoff {
     reply_lost: bool,
 }
 
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Gate {
-    #[default]
     Open,
     /// Shut until then, unless a refresh is forced.
     Failed(Error, Moment),
@@ -25,6 +25,10 @@ enum Gate {
     Throttled(Error, Moment),
     /// Shut until a sign-in, unless a refresh is forced.
     NeedsReauth(Error),
+}
+
+impl Usual for Backoff {
+    const USUAL: &Self = &Self { gate: Gate::Open, failures: 0, reply_lost: false };
 }
 
 impl Backoff {

@@ -6,6 +6,7 @@ pub(super) mod context;
 pub(super) mod jitter;
 pub(super) mod pause;
 pub(super) mod polling;
+pub(super) mod rare;
 pub(super) mod renewal;
 pub(super) mod replica;
 pub(super) mod schedule;

@@ -1,6 +1,7 @@
 use core::time::Duration;
 
 use super::jitter::doubled;
+use super::rare::Usual;
 use crate::{Moment, Policy};
 
 /// The brake on refreshes that do not help (G4).
@@ -10,7 +11,7 @@ use crate::{Moment, Policy};
 ///
 /// One route that refuses every token causes a pause too, and the token may then really die. What
 /// gives that away is that other requests used to succeed, and now none does.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Pause {
     until: Moment,
     doublings: u32,
@@ -21,6 +22,17 @@ pub(crate) struct Pause {
     /// Since when, on the monotonic clock, every request has been rejected.
     failing_since: Option<Duration>,
     lifts: u32,
+}
+
+impl Usual for Pause {
+    const USUAL: &Self = &Self {
+        until: Moment::new(Duration::ZERO, Duration::ZERO),
+        doublings: 0,
+        blameless: 0,
+        has_worked: false,
+        failing_since: None,
+        lifts: 0,
+    };
 }
 
 impl Pause {

@@ -1,8 +1,9 @@
-use alloc::format;
+use alloc::{boxed::Box, format};
 use core::time::Duration;
 
 use super::jitter::doubled;
 use crate::machine::event::StepId;
+use crate::machine::slots::{Priority, SlotNeed};
 use crate::{Error, ErrorKind, Moment, Policy};
 
 /// How much longer callers wait after a freeze, so that what has arrived can be read and saved.
@@ -11,9 +12,11 @@ const THAW: Duration = Duration::from_secs(5);
 const MAX_FREEZES: u8 = 3;
 
 /// Where the renewal stands, and how long it may stay there. `rules::steps` has the order.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Renewal {
-    active: Option<Active>,
+    active: Option<Box<Active>>,
+    /// Whether an exchange needs a slot.
+    is_queued: bool,
     /// How many steps have been started.
     steps: u64,
 }
@@ -27,6 +30,16 @@ struct Active {
     /// Freezes during this stage.
     freezes: u8,
     retries: Retries,
+    /// Kept here, so that no slot outlasts its renewal.
+    slot: Option<Slot>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Slot {
+    /// Good for one exchange.
+    Granted,
+    /// Held on while the result is saved, so that open locks are bounded too.
+    Spent,
 }
 
 /// How many of each there have been so far.
@@ -40,6 +53,10 @@ struct Retries {
 pub(crate) enum Stage {
     /// Loading without the lock, which is all that most starts need.
     Polling,
+    /// Waiting for a slot. No step runs.
+    Queued,
+    /// Unlocking, in order to wait for a slot.
+    Requeueing,
     Locking,
     /// `refusal` is the server's word on the grant, held back until the store is checked (G7).
     Loading {
@@ -70,6 +87,10 @@ pub(crate) enum Retry {
 }
 
 impl Renewal {
+    pub(crate) fn new(is_queued: bool) -> Self {
+        Self { active: None, is_queued, steps: 0 }
+    }
+
     /// `None` while no renewal is under way.
     pub(crate) fn stage(&self) -> Option<&Stage> {
         self.active.as_ref().map(|active| &active.stage)
@@ -85,7 +106,7 @@ impl Renewal {
     }
 
     pub(crate) fn is_running_step(&self) -> bool {
-        !matches!(self.stage(), None | Some(Stage::Delaying(_)))
+        !matches!(self.stage(), None | Some(Stage::Queued | Stage::Delaying(_)))
     }
 
     pub(crate) fn deadline(&self) -> Option<Duration> {
@@ -125,8 +146,43 @@ impl Renewal {
         *count = count.saturating_add(1);
     }
 
+    /// Whether an exchange would have to queue first.
+    pub(crate) fn lacks_slot(&self) -> bool {
+        self.is_queued && self.slot() != Some(Slot::Granted)
+    }
+
+    pub(crate) fn slot_need(&self, priority: impl FnOnce() -> Priority) -> SlotNeed {
+        match (self.stage(), self.slot()) {
+            (Some(Stage::Queued), _) if self.retries().exchange > 0 => {
+                SlotNeed::Wanted(Priority::Retry)
+            }
+            (Some(Stage::Queued), _) => SlotNeed::Wanted(priority()),
+            (_, Some(Slot::Granted)) => SlotNeed::Calling,
+            (_, Some(Slot::Spent)) => SlotNeed::Finishing,
+            (_, None) => SlotNeed::None,
+        }
+    }
+
+    /// Gives up any slot, and waits for a new one.
+    pub(crate) fn queue(&mut self, policy: &Policy, now: Moment) {
+        self.enter(policy, now, Stage::Queued).slot = None;
+    }
+
+    pub(crate) fn grant_slot(&mut self) {
+        if let Some(active) = &mut self.active {
+            active.slot = Some(Slot::Granted);
+        }
+    }
+
+    pub(crate) fn spend_slot(&mut self) {
+        if let Some(Active { slot: Some(slot), .. }) = self.active.as_deref_mut() {
+            *slot = Slot::Spent;
+        }
+    }
+
     /// The exchange has ended, well or badly, and the next has its own quick retries.
     pub(crate) fn end_exchange(&mut self) {
+        self.spend_slot();
         if let Some(active) = &mut self.active {
             active.retries.exchange = 0;
         }
@@ -139,11 +195,10 @@ impl Renewal {
     /// The process has not been running. The reply may be waiting in a socket, so the step gets
     /// its time again.
     pub(crate) fn thaw(&mut self, policy: &Policy, now: Moment) {
-        let is_running_step = self.is_running_step();
         if let Some(active) = self.active.as_mut().filter(|active| active.freezes < MAX_FREEZES) {
             active.freezes += 1;
             active.thawed = now.after(THAW.min(policy.wait_timeout)).monotonic();
-            if is_running_step {
+            if !matches!(active.stage, Stage::Delaying(_)) {
                 active.deadline = now.after(active.time_allowed(policy)).monotonic();
             }
         }
@@ -161,6 +216,9 @@ impl Renewal {
             Some(Stage::Exchanging { .. } | Stage::Delaying(Retry::Exchange)) => {
                 (ErrorKind::Transient, "the token endpoint, which has not answered")
             }
+            Some(Stage::Queued) => {
+                (ErrorKind::Transient, "a turn at the token endpoint, behind other accounts")
+            }
             Some(Stage::Locking) => {
                 (ErrorKind::Store, "the store's lock; another process may be stuck in a refresh")
             }
@@ -173,11 +231,23 @@ impl Renewal {
         self.active.as_ref().map(|active| active.retries).unwrap_or_default()
     }
 
+    fn slot(&self) -> Option<Slot> {
+        self.active.as_ref()?.slot
+    }
+
     fn enter(&mut self, policy: &Policy, now: Moment, stage: Stage) -> &mut Active {
-        let (thawed, retries) = (self.thawed(), self.retries());
-        let mut active = Active { stage, deadline: Duration::ZERO, thawed, freezes: 0, retries };
+        use Stage::{Delaying, Exchanging, Loading, Locking};
+        if !matches!(
+            stage,
+            Locking | Loading { .. } | Exchanging { .. } | Delaying(Retry::Exchange)
+        ) {
+            self.spend_slot();
+        }
+        let (thawed, retries, slot) = (self.thawed(), self.retries(), self.slot());
+        let mut active =
+            Active { stage, deadline: Duration::ZERO, thawed, freezes: 0, retries, slot };
         active.deadline = now.after(active.time_allowed(policy)).monotonic();
-        self.active.insert(active)
+        self.active.insert(Box::new(active))
     }
 }
 
@@ -185,7 +255,7 @@ impl Active {
     fn time_allowed(&self, policy: &Policy) -> Duration {
         let delay = |retries, most| doubled(policy.retry_delay, retries, most);
         match self.stage {
-            Stage::Locking => policy.wait_timeout,
+            Stage::Queued | Stage::Locking => policy.wait_timeout,
             Stage::Exchanging { .. } => policy.exchange_timeout,
             Stage::Delaying(Retry::Exchange) => delay(self.retries.exchange, policy.max_backoff),
             Stage::Delaying(Retry::Save) => delay(self.retries.save, policy.store_interval),

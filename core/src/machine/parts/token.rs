@@ -1,3 +1,6 @@
+use alloc::boxed::Box;
+
+use super::rare::{Rare, Usual};
 use super::suspicion::Suspicion;
 use crate::machine::lease::{Lease, Ticket};
 use crate::{Error, Moment, Policy};
@@ -8,15 +11,24 @@ pub(crate) struct Cached<T> {
     credential: T,
     expires: Option<Moment>,
     refresh_at: Option<Moment>,
+    doubts: Rare<Doubts>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Doubts {
     /// While the token is on trial: until when a rejection means that the refresh did not help.
     trial: Option<Moment>,
     /// Set from a rejection until a server takes it after all.
     suspicion: Option<Suspicion>,
 }
 
+impl Usual for Doubts {
+    const USUAL: &Self = &Self { trial: None, suspicion: None };
+}
+
 impl<T> Cached<T> {
     pub(crate) fn new(credential: T, expires: Option<Moment>, refresh_at: Option<Moment>) -> Self {
-        Self { credential, expires, refresh_at, trial: None, suspicion: None }
+        Self { credential, expires, refresh_at, doubts: Rare::default() }
     }
 
     pub(crate) fn credential(&self) -> &T {
@@ -37,7 +49,7 @@ impl<T> Cached<T> {
     }
 
     pub(crate) fn is_rejected(&self) -> bool {
-        self.suspicion.is_some()
+        self.doubts.suspicion.is_some()
     }
 
     pub(crate) fn is_due(&self, now: Moment) -> bool {
@@ -54,7 +66,7 @@ impl<T> Cached<T> {
 pub(crate) struct TokenCache<T> {
     current: Option<Cached<T>>,
     /// The result of an exchange. Waiters get it once it is saved (G2).
-    staged: Option<Result<Cached<T>, Error>>,
+    staged: Option<Box<Result<Cached<T>, Error>>>,
     /// Rises with each sign-in and sign-out.
     epoch: u64,
     /// Rises with each token.
@@ -107,8 +119,12 @@ impl<T> TokenCache<T> {
     /// Replaces the current token. If that was rejected, the new one is on trial.
     pub(crate) fn publish(&mut self, policy: &Policy, now: Moment, mut token: Cached<T>) {
         let was_rejected = self.current().is_some_and(Cached::is_rejected);
-        token.trial = was_rejected.then(|| now.after(policy.min_pause));
+        token.doubts.trial = was_rejected.then(|| now.after(policy.min_pause));
         (self.current, self.generation) = (Some(token), self.generation + 1);
+    }
+
+    pub(crate) fn shrink(&mut self) {
+        self.current.iter_mut().for_each(|token| token.doubts.shrink());
     }
 
     pub(crate) fn is_staged(&self) -> bool {
@@ -116,11 +132,11 @@ impl<T> TokenCache<T> {
     }
 
     pub(crate) fn stage(&mut self, result: Result<Cached<T>, Error>) {
-        self.staged = Some(result);
+        self.staged = Some(Box::new(result));
     }
 
     pub(crate) fn take_staged(&mut self) -> Option<Result<Cached<T>, Error>> {
-        self.staged.take()
+        self.staged.take().map(|staged| *staged)
     }
 
     /// Setting the clock back must not revive a token that was seen to expire.
@@ -139,32 +155,32 @@ impl<T> TokenCache<T> {
 
     /// Whether it replaced a rejected token only just now, and no server has taken it.
     pub(crate) fn is_early_in_trial(&self, now: Moment) -> bool {
-        self.current().and_then(|token| token.trial).is_some_and(|end| !now.has_reached(end))
+        self.current().and_then(|token| token.doubts.trial).is_some_and(|end| !now.has_reached(end))
     }
 
     pub(crate) fn reject(&mut self) {
         if let Some(token) = &mut self.current {
-            token.suspicion.get_or_insert_default();
+            token.doubts.suspicion.get_or_insert_default();
         }
     }
 
     /// A server took the current token, as it was lent with `ticket`.
     pub(crate) fn accept(&mut self, ticket: Ticket) {
         if let Some(token) = &mut self.current {
-            token.trial = None;
+            token.doubts.trial = None;
             // An answer to an older request says nothing of a rejection that came after it.
-            token.suspicion.take_if(|_| ticket.suspect);
+            token.doubts.suspicion.take_if(|_| ticket.suspect);
         }
     }
 
     /// The case against the current token, if that was rejected.
     pub(crate) fn suspicion(&mut self) -> Option<&mut Suspicion> {
-        self.current.as_mut()?.suspicion.as_mut()
+        self.current.as_mut()?.doubts.suspicion.as_mut()
     }
 
     /// The same, while the token has not expired.
     pub(crate) fn live_suspicion(&mut self, now: Moment) -> Option<&mut Suspicion> {
-        self.current.as_mut().filter(|token| token.is_live(now))?.suspicion.as_mut()
+        self.current.as_mut().filter(|token| token.is_live(now))?.doubts.suspicion.as_mut()
     }
 
     /// The current token, whatever state it is in.
@@ -177,7 +193,7 @@ impl<T> TokenCache<T> {
             epoch: self.epoch,
             generation: self.generation,
             waited,
-            on_trial: token.is_rejected() || token.trial.is_some(),
+            on_trial: token.is_rejected() || token.doubts.trial.is_some(),
             suspect: token.is_rejected(),
             after_cut_off: false,
         };

@@ -1,6 +1,7 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
+use super::rare::{Rare, Usual};
 use crate::machine::event::WaiterId;
 
 /// What a waiter is waiting for.
@@ -17,7 +18,7 @@ pub(crate) enum Awaited {
     /// The save of a sign-in or sign-out.
     Saved,
     /// The end of the renewal.
-    Closed,
+    Idle,
 }
 
 impl Awaited {
@@ -35,9 +36,15 @@ impl Awaited {
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Waiters {
     /// One slot for each id from `first` on, in order of deadline. The front one is occupied.
-    slots: VecDeque<Option<(Awaited, Duration)>>,
+    slots: Rare<Slots>,
     first: u64,
     occupied: usize,
+}
+
+type Slots = VecDeque<Option<(Awaited, Duration)>>;
+
+impl Usual for Slots {
+    const USUAL: &Self = &Self::new();
 }
 
 impl Waiters {
@@ -72,7 +79,7 @@ impl Waiters {
         pick: impl Fn(Awaited) -> bool,
     ) -> Vec<WaiterId> {
         let mut taken = Vec::new();
-        for (id, slot) in (self.first..).zip(&mut self.slots) {
+        for (id, slot) in (self.first..).zip(self.slots.iter_mut()) {
             match *slot {
                 Some((_, deadline)) if deadline > limit => break,
                 Some((awaited, _)) if pick(awaited) => {
@@ -91,10 +98,10 @@ impl Waiters {
         self.slots.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }
 
-    /// The earliest deadline. A close has none of its own: each step that it waits for has one.
+    /// The earliest deadline. A wait for the renewal's end has none of its own: each step has one.
     pub(crate) fn deadline(&self) -> Option<Duration> {
         let mut waiters = self.slots.iter().flatten();
-        waiters.find(|(awaited, _)| *awaited != Awaited::Closed).map(|&(_, deadline)| deadline)
+        waiters.find(|(awaited, _)| *awaited != Awaited::Idle).map(|&(_, deadline)| deadline)
     }
 
     fn trim(&mut self) {
@@ -102,9 +109,6 @@ impl Waiters {
             self.slots.pop_front();
             self.first += 1;
         }
-        if self.slots.is_empty() {
-            // An idle machine keeps no memory from its last storm.
-            self.slots = VecDeque::new();
-        }
+        self.slots.shrink();
     }
 }

@@ -1,5 +1,7 @@
 //! What each call is answered. `acquire` holds the whole lifecycle in one `match`.
 
+use core::time::Duration;
+
 use super::answers::no_sign_in;
 use crate::error::misuse;
 use crate::machine::parts::context::Context;
@@ -89,10 +91,31 @@ impl<T: Clone> Machine<T> {
     pub(crate) fn close(&mut self, cx: &mut Context<T>) {
         self.closed = true;
         self.drop_idle_demand(cx);
+        self.wait_until_idle(cx);
+    }
+
+    pub(crate) fn load_status(&mut self, cx: &mut Context<T>) {
+        if self.renewal.stage().is_none() {
+            self.poll_store(cx);
+        }
+        self.wait_until_idle(cx);
+    }
+
+    /// Any renewal that is wanted already keeps the grant alive too.
+    pub(crate) fn keep_alive(&mut self, cx: &mut Context<T>, max_idle: Duration) {
+        let may_start = matches!(self.state(cx.now), State::Valid | State::Empty);
+        if may_start && self.replica.record().needs_keep_alive(cx.now, max_idle) {
+            self.demand = Some(Reason::KeepAlive);
+            self.wake_renewal(cx);
+        }
+        self.wait_until_idle(cx);
+    }
+
+    fn wait_until_idle(&mut self, cx: &mut Context<T>) {
         if self.renewal.stage().is_none() && !self.replica.is_unsaved() {
             return cx.answer(Answer::Done);
         }
-        self.wait(cx, Awaited::Closed);
+        self.wait(cx, Awaited::Idle);
         self.wake_renewal(cx);
     }
 

@@ -21,7 +21,7 @@ impl<T: Clone> Machine<T> {
         }
         if now >= self.renewal.thawed() {
             self.fall_back(cx, now);
-            let late = self.waiters.take_until(now, |awaited| awaited != Awaited::Closed);
+            let late = self.waiters.take_until(now, |awaited| awaited != Awaited::Idle);
             cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
         }
         if let Some((stage, error)) = self.renewal.overdue(&self.policy, cx.now) {
@@ -52,7 +52,12 @@ impl<T: Clone> Machine<T> {
     pub(super) fn restart_renewal(&mut self, cx: &mut Context<T>) {
         match self.renewal.stage() {
             None => self.begin(cx),
-            Some(Stage::Loading { .. } | Stage::Exchanging { .. } | Stage::Delaying(_)) => {
+            Some(
+                Stage::Queued
+                | Stage::Loading { .. }
+                | Stage::Exchanging { .. }
+                | Stage::Delaying(_),
+            ) => {
                 self.stop_step(cx);
                 self.renewal.end();
                 self.proceed(cx);
@@ -63,7 +68,8 @@ impl<T: Clone> Machine<T> {
 
     /// Before an exit: an exchange that nobody waits for and that has not begun need not happen.
     pub(crate) fn drop_idle_demand(&mut self, cx: &mut Context<T>) {
-        let has_not_begun = matches!(self.renewal.stage(), Some(Stage::Polling | Stage::Locking));
+        let has_not_begun =
+            matches!(self.renewal.stage(), Some(Stage::Polling | Stage::Queued | Stage::Locking));
         let is_needed = self.backoff.reply_lost()
             || self.replica.is_unsaved()
             || self.waiters.any(Awaited::is_for_token);
@@ -78,6 +84,8 @@ impl<T: Clone> Machine<T> {
     fn give_up(&mut self, cx: &mut Context<T>, stage: Stage, error: Error) {
         match stage {
             Stage::Delaying(_) => self.lock(cx),
+            Stage::Queued => self.on_admitted(cx, Err(error)),
+            Stage::Requeueing => self.requeue(cx),
             Stage::Yielding => self.delay(cx, Retry::Save),
             Stage::Unlocking => self.begin(cx),
             Stage::SavingThrottle { error } => self.on_throttle_saved(cx, error),

@@ -69,6 +69,8 @@ impl<T: Clone> Machine<T> {
     }
 
     fn catch_up(&mut self, cx: &mut Context<T>, stored: Record<T>) {
+        // Another host has kept the grant alive.
+        self.demand.take_if(|reason| *reason == Reason::KeepAlive);
         self.token.take_staged();
         self.saved(cx);
         self.backoff.open();

@@ -135,6 +135,7 @@ impl<T: Clone> Machine<T> {
             }
             _ if is_forced => Some(Reason::Forced),
             _ if is_blocked || !is_wanted => None,
+            _ if self.demand == Some(Reason::KeepAlive) => self.demand,
             Some(is_due) => is_due.then_some(Reason::Early),
             None => Some(self.refresh_reason()),
         };

@@ -13,6 +13,9 @@
 //! An exchange starts only from `decide`, straight after the lock was confirmed and the record
 //! loaded (G1, G2). The lock is not let go while a new token is unsaved, since a sibling would then
 //! send the spent token. Without a store, only `Exchanging` and `Delaying` occur.
+//!
+//! One of many accounts is `Queued` for a slot before `Locking` (G12). If it finds under the lock
+//! that it needs one, as for a retry, it lets go first (`Requeueing`), unless a token is unsaved.
 
 use crate::error::Cause;
 use crate::machine::parts::backoff::wait_asked;
@@ -59,10 +62,30 @@ impl<T: Clone> Machine<T> {
             }
             (Stage::Locking, Outcome::Locked(Err(error)))
             | (Stage::Saving { .. }, Outcome::Saved(Err(error))) => self.on_store_failed(cx, error),
+            (Stage::Requeueing, Outcome::Unlocked) => self.requeue(cx),
             (Stage::Yielding, Outcome::Unlocked) => self.delay(cx, Retry::Save),
             (Stage::Unlocking, Outcome::Unlocked) => self.begin(cx),
             _ => {}
         }
+    }
+
+    pub(crate) fn on_admitted(&mut self, cx: &mut Context<T>, verdict: Result<(), Error>) {
+        match verdict {
+            _ if self.renewal.stage() != Some(&Stage::Queued) => {}
+            Ok(()) => {
+                self.renewal.grant_slot();
+                self.lock(cx);
+            }
+            Err(error) => {
+                self.fail(cx, error);
+                self.begin(cx);
+            }
+        }
+    }
+
+    /// The lock has been let go in order to queue. A sign-in may have come meanwhile.
+    pub(super) fn requeue(&mut self, cx: &mut Context<T>) {
+        if self.must_queue() { self.queue(cx) } else { self.begin(cx) }
     }
 
     /// A call may have made work.
@@ -83,10 +106,12 @@ impl<T: Clone> Machine<T> {
         self.renewal.end();
         if !self.replica.is_unsaved() && (self.polling.is_requested() || needs_first_load) {
             self.start(cx, Stage::Polling, Step::Load);
+        } else if self.must_queue() {
+            self.queue(cx);
         } else if self.has_work() {
             self.lock(cx);
         } else {
-            self.wake(cx, |awaited| awaited == Awaited::Closed, Answer::Done);
+            self.wake(cx, |awaited| awaited == Awaited::Idle, Answer::Done);
         }
     }
 
@@ -106,6 +131,10 @@ impl<T: Clone> Machine<T> {
         // A store that cannot be written must not keep a dead token from being replaced.
         let may_exchange = !self.replica.is_unsaved() || self.replica.is_save_overdue();
         match self.demand.filter(|_| self.wants_exchange() && may_exchange) {
+            Some(_) if self.renewal.lacks_slot() && self.replica.is_clean() => {
+                self.start(cx, Stage::Requeueing, Step::Unlock);
+            }
+            Some(_) if self.renewal.lacks_slot() => self.queue(cx),
             Some(reason) => {
                 let exchange = Exchange { previous: self.replica.grant().cloned(), reason };
                 self.start(cx, Stage::Exchanging { sent: cx.now }, Step::Exchange(exchange));
@@ -157,6 +186,10 @@ impl<T: Clone> Machine<T> {
         let (kind, asked) = (error.kind(), wait_asked(&self.policy, &error));
         let is_urgent = error.reply_lost() || self.waiters.any(Awaited::is_for_token);
         let may_retry = asked.is_zero() && self.renewal.may_retry_exchange(&self.policy);
+        // After a lost reply the server's grace window is closing, so that retry keeps its slot.
+        if !error.reply_lost() {
+            self.renewal.spend_slot();
+        }
         if kind == ErrorKind::Transient && is_urgent && may_retry {
             return self.delay(cx, Retry::Exchange);
         }
@@ -249,6 +282,15 @@ impl<T: Clone> Machine<T> {
         }
         let id = self.renewal.start(&self.policy, cx.now, stage);
         cx.push(Action::Start(id, step));
+    }
+
+    fn queue(&mut self, cx: &Context<T>) {
+        self.renewal.queue(&self.policy, cx.now);
+    }
+
+    /// A save waits behind no token call.
+    fn must_queue(&self) -> bool {
+        self.wants_exchange() && self.renewal.lacks_slot() && !self.replica.is_unsaved()
     }
 
     fn has_work(&self) -> bool {

@@ -42,7 +42,7 @@ pub struct Tokens {
     unknown: serde_json::Map<String, serde_json::Value>,
     /// It lasts only until the tokens become an [`Issued`].
     #[serde(skip)]
-    lifetime: Lifetime,
+    lifetime: Option<Box<Lifetime>>,
 }
 
 /// How tokens travel with a request.
@@ -100,7 +100,7 @@ impl Tokens {
         let token = Some(encoding::tidy(token.as_ref())).filter(|token| !token.is_empty());
         Self {
             refresh_token: token.map(str::to_owned),
-            lifetime: Lifetime::OVER,
+            lifetime: Lifetime::OVER.boxed(),
             ..Self::default()
         }
     }
@@ -162,7 +162,7 @@ impl Tokens {
         let mut tokens = Self::default();
         let claims = tokens.merge(layout, reply);
         let is_renewable = tokens.refresh_token.is_some();
-        tokens.lifetime = match &tokens.access_token {
+        let lifetime = match &tokens.access_token {
             Some(AccessToken { bearer: None, .. }) => return Err(misuse(CONTROL_CHARACTER)),
             Some(_) => claims.handed_in(is_renewable),
             None if is_renewable => Lifetime::OVER,
@@ -173,6 +173,7 @@ impl Tokens {
                 )));
             }
         };
+        tokens.set_lifetime(lifetime);
         Ok(tokens)
     }
 
@@ -189,7 +190,7 @@ impl Tokens {
     }
 
     pub(crate) fn set_lifetime(&mut self, lifetime: Lifetime) {
-        self.lifetime = lifetime;
+        self.lifetime = lifetime.boxed();
     }
 
     pub(crate) fn drop_access_token(&mut self) {
@@ -234,7 +235,8 @@ impl Tokens {
 
 impl From<Tokens> for Issued<Tokens> {
     fn from(mut tokens: Tokens) -> Self {
-        let Lifetime { span, end, refresh_in } = std::mem::take(&mut tokens.lifetime);
+        let Lifetime { span, end, refresh_in } =
+            tokens.lifetime.take().map(|it| *it).unwrap_or_default();
         Self { credential: tokens, lifetime: span, expires_at: end, refresh_in, defect: None }
     }
 }

@@ -79,6 +79,12 @@ impl FailureRules {
         let is_mangled = status < 300 && said.is_empty();
         match kind {
             ErrorKind::Transient if is_mangled || gateway_gave_up(reply) => error.with_reply_lost(),
+            ErrorKind::Transient => match status {
+                404 | 405 | 408 | 500.. => error,
+                429 => error.with_rate_limit(),
+                _ if by_rule.is_some() || meaning.is_some() => error.with_rate_limit(),
+                _ => error.with_cause(Cause::OneCall),
+            },
             ErrorKind::Misconfigured if is_vague && !grant.is_self_service() => {
                 error.with_cause(Cause::PerhapsSpent)
             }

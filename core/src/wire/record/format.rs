@@ -13,6 +13,7 @@ use crate::wire::text::encoding;
 use crate::{Error, ErrorKind, Policy, RecordFault};
 
 const VERSION: u64 = 1;
+const ACCOUNT: &str = "account";
 
 type Members = BTreeMap<String, Box<RawValue>>;
 
@@ -96,7 +97,48 @@ impl RecordFormat {
         record: &Record<T>,
         previous: Option<&[u8]>,
     ) -> Result<Vec<u8>, Error> {
-        let Inherited { bound_to, mut used_seeds, unknown } = self.inherit(previous)?;
+        self.encode_for(None, record, previous)
+    }
+
+    /// Reads a record without its secrets, whatever it is bound to, and its account's name. It has
+    /// none until a save with [`encode_for`](Self::encode_for).
+    ///
+    /// # Errors
+    ///
+    /// If it is no record that this release reads.
+    pub fn peek(&self, bytes: &[u8]) -> Result<(Option<String>, Record<()>), Error> {
+        let mut members = self.open(bytes)?.1;
+        let Record {
+            sign_in,
+            revision,
+            credential,
+            issued_at,
+            expires_at,
+            refresh_at,
+            refusal,
+            ..
+        } = take_record::<IgnoredAny>(&mut members)?;
+        let (credential, rest) = (credential.map(drop), Record::new(sign_in, revision));
+        let record = Record { credential, issued_at, expires_at, refresh_at, refusal, ..rest };
+        Ok((take(&mut members, ACCOUNT).ok(), record))
+    }
+
+    /// [`encode`](Self::encode), with the name of the account that the record belongs to.
+    ///
+    /// # Errors
+    ///
+    /// As for `encode`.
+    pub fn encode_for<T: Serialize>(
+        &self,
+        account: Option<&str>,
+        record: &Record<T>,
+        previous: Option<&[u8]>,
+    ) -> Result<Vec<u8>, Error> {
+        let Inherited { bound_to, mut used_seeds, mut unknown } = self.inherit(previous)?;
+        // A name is no reason for a record to outgrow its limit.
+        let name = account.filter(|name| name.len() <= self.limit / 16);
+        let name = name.and_then(|name| serde_json::value::to_raw_value(name).ok());
+        unknown.extend(name.map(|name| (ACCOUNT.into(), name)));
         used_seeds.retain(|hash| !record.used_seeds.contains(hash));
         used_seeds.extend(&record.used_seeds);
         let millis = |time: Duration| u64::try_from(time.as_millis()).unwrap_or(u64::MAX);

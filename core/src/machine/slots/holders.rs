@@ -1,0 +1,61 @@
+use alloc::collections::{BTreeMap, BTreeSet};
+use core::time::Duration;
+
+use super::queue::ClaimId;
+
+/// A call that has taken this long may hang, and no longer keeps others out of a small window.
+const STALL: Duration = Duration::from_secs(5);
+
+/// The renewals that have a slot.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Holders {
+    /// When each would stall.
+    all: BTreeMap<ClaimId, Duration>,
+    calling: BTreeSet<(Duration, ClaimId)>,
+    stalled: BTreeSet<ClaimId>,
+}
+
+impl Holders {
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    /// Those whose exchange has not ended.
+    pub(super) fn in_flight(&self) -> usize {
+        self.calling.len() + self.stalled.len()
+    }
+
+    /// Those of them that have not stalled.
+    pub(super) fn calling(&self) -> usize {
+        self.calling.len()
+    }
+
+    pub(super) fn next_stall(&self) -> Option<Duration> {
+        self.calling.first().map(|&(at, _)| at)
+    }
+
+    pub(super) fn insert(&mut self, claim: ClaimId, now: Duration) {
+        let stalls = now.saturating_add(STALL);
+        self.all.insert(claim, stalls);
+        self.calling.insert((stalls, claim));
+    }
+
+    /// Its exchange has ended.
+    pub(super) fn finish(&mut self, claim: ClaimId) {
+        if let Some(&stalls) = self.all.get(&claim) {
+            self.calling.remove(&(stalls, claim));
+            self.stalled.remove(&claim);
+        }
+    }
+
+    pub(super) fn remove(&mut self, claim: ClaimId) {
+        self.finish(claim);
+        self.all.remove(&claim);
+    }
+
+    pub(super) fn note_stalls(&mut self, now: Duration) {
+        while self.next_stall().is_some_and(|at| at <= now) {
+            self.stalled.extend(self.calling.pop_first().map(|(_, claim)| claim));
+        }
+    }
+}

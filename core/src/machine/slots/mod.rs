@@ -1,0 +1,163 @@
+//! Which of many accounts may call a token endpoint now (G12).
+
+mod breaker;
+mod holders;
+mod queue;
+mod window;
+
+use alloc::{sync::Arc, vec::Vec};
+use core::{fmt, time::Duration};
+
+use breaker::{Breaker, Passage};
+use holders::Holders;
+use queue::Queue;
+pub use queue::{ClaimId, Priority};
+use window::Window;
+
+use crate::{Error, Moment, Policy};
+
+/// How many slots may be held past the limit by renewals that are only saving.
+const MAX_FINISHING: usize = 64;
+
+/// What a renewal needs from [`Slots`], as [`Machine::slot_need`](super::Machine::slot_need) says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SlotNeed {
+    /// It has no slot, and wants none.
+    None,
+    /// It waits for one.
+    Wanted(Priority),
+    /// It has one, and its exchange has not ended.
+    Calling,
+    /// It has one, and is only saving and unlocking.
+    Finishing,
+}
+
+/// Something that happened to a renewal, for [`Slots::handle`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SlotEvent {
+    /// Its need has changed. Send [`SlotNeed::None`] if whatever runs it dies.
+    Need(ClaimId, SlotNeed),
+    /// Its exchange has ended, or timed out. Send this before the change of need.
+    Exchanged(ClaimId, Result<(), Error>),
+    /// Time has passed.
+    Tick,
+}
+
+/// The queue, the limit and the circuit breaker in front of one token endpoint.
+///
+/// Give it each [`SlotEvent`], and send [`SlotEvent::Tick`] at its [`deadline`](Self::deadline).
+/// Pass each verdict that comes back to its machine, as [`Event::Admitted`](super::Event::Admitted).
+/// It then counts that renewal's need as [`SlotNeed::Calling`], or after an error as none.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Slots {
+    policy: Arc<Policy>,
+    queue: Queue,
+    holders: Holders,
+    window: Window,
+    breaker: Breaker,
+}
+
+impl Slots {
+    /// Allows up to [`Policy::max_concurrent_exchanges`] at once, and at least one.
+    pub fn new(policy: impl Into<Arc<Policy>>) -> Self {
+        let policy = policy.into();
+        let window = Window::adaptive(policy.max_concurrent_exchanges);
+        let (queue, holders, breaker) = Default::default();
+        Self { policy, queue, holders, window, breaker }
+    }
+
+    /// A bound on the calls to all endpoints together. It is a quarter above that of one, so that
+    /// one that hangs cannot stop the rest. Take its slot second, and tell it of no exchange.
+    pub fn overall(policy: impl Into<Arc<Policy>>) -> Self {
+        let slots = Self::new(policy);
+        let each = slots.window.max();
+        Self { window: Window::fixed(each.saturating_add(each.div_ceil(4))), ..slots }
+    }
+
+    /// Applies `event`, and returns the requests that are now granted or refused.
+    #[must_use = "each renewal that is named waits for its verdict"]
+    pub fn handle(&mut self, now: Moment, event: SlotEvent) -> Vec<(ClaimId, Result<(), Error>)> {
+        self.holders.note_stalls(now.monotonic());
+        match event {
+            SlotEvent::Need(claim, SlotNeed::None) => {
+                self.queue.remove(claim);
+                self.holders.remove(claim);
+            }
+            SlotEvent::Need(claim, SlotNeed::Wanted(priority)) => {
+                self.holders.remove(claim);
+                self.queue.insert(claim, priority);
+            }
+            SlotEvent::Need(claim, SlotNeed::Finishing) => self.holders.finish(claim),
+            SlotEvent::Exchanged(claim, result) => self.on_exchanged(now, claim, result),
+            SlotEvent::Need(_, SlotNeed::Calling) | SlotEvent::Tick => {}
+        }
+        if self.is_idle() {
+            self.window.rest();
+        }
+        core::iter::from_fn(|| self.admit(now)).collect()
+    }
+
+    /// When to send [`SlotEvent::Tick`], on the monotonic clock. `None` if time alone would
+    /// admit nobody.
+    pub fn deadline(&self, now: Moment) -> Option<Duration> {
+        let ends = [self.holders.next_stall(), self.breaker.reopens(now)];
+        self.queue.peek().and(ends.into_iter().flatten().min())
+    }
+
+    /// How many exchanges may be in flight at present.
+    pub fn limit(&self) -> usize {
+        self.window.size()
+    }
+
+    /// Whether nobody holds a slot or waits for one.
+    pub fn is_idle(&self) -> bool {
+        self.holders.len() == 0 && self.queue.peek().is_none()
+    }
+
+    fn on_exchanged(&mut self, now: Moment, claim: ClaimId, result: Result<(), Error>) {
+        match result.err().filter(breaker::is_about_endpoint) {
+            None => {
+                self.breaker.succeeded(claim.account());
+                self.window.grow();
+            }
+            Some(error) => {
+                self.breaker.failed(&self.policy, now, claim.account(), error);
+                if self.breaker.is_strained(&self.policy) {
+                    self.window.shrink(self.holders.calling().saturating_sub(1));
+                }
+            }
+        }
+    }
+
+    /// The verdict for the head of the queue, if there is one yet.
+    fn admit(&mut self, now: Moment) -> Option<(ClaimId, Result<(), Error>)> {
+        let (claim, holders, max) = (self.queue.peek()?, &self.holders, self.window.max());
+        let has_room = holders.calling() < self.window.size()
+            && holders.in_flight() < max
+            && holders.len() < max.saturating_add(MAX_FINISHING);
+        let verdict = match self.breaker.passage(&self.policy, now, claim.account()) {
+            Passage::Free if has_room => Ok(()),
+            // A call in flight may yet close the breaker.
+            _ if holders.calling() > 0 => return None,
+            Passage::Probe if has_room => Ok(()),
+            Passage::Refused(error) => Err(error),
+            Passage::Free | Passage::Probe | Passage::Held => return None,
+        };
+        self.queue.pop();
+        if verdict.is_ok() {
+            self.holders.insert(claim, now.monotonic());
+        }
+        Some((claim, verdict))
+    }
+}
+
+impl fmt::Debug for Slots {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Slots")
+            .field("limit", &self.limit())
+            .field("held", &self.holders.len())
+            .finish_non_exhaustive()
+    }
+}

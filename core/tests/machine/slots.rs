@@ -1,0 +1,266 @@
+//! The queue, the window and the breaker in front of an endpoint.
+
+use std::ops::Range;
+
+use Priority::*;
+
+use crate::driver::*;
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+/// Account `n` has the renewal `n`.
+#[derive(Clone)]
+struct Endpoint {
+    slots: Slots,
+    now: Moment,
+    granted: Vec<u64>,
+    refused: Vec<(u64, Error)>,
+}
+
+fn claim(account: u64) -> ClaimId {
+    ClaimId::new(account, account)
+}
+
+fn down() -> Error {
+    error(ErrorKind::Transient)
+}
+
+impl Endpoint {
+    fn with(slots: Slots) -> Self {
+        Self { slots, now: START, granted: Vec::new(), refused: Vec::new() }
+    }
+
+    fn new(max: usize) -> Self {
+        let mut policy = Policy::default();
+        policy.max_concurrent_exchanges = max;
+        Self::with(Slots::new(policy))
+    }
+
+    /// The breaker has just opened on accounts 0 to 7.
+    fn tripped(error: Error) -> Self {
+        let mut it = Self::new(256);
+        it.ask(0..8, Waiting);
+        it.end(0..8, Err(error));
+        it.take();
+        it
+    }
+
+    fn on(&mut self, event: SlotEvent) {
+        for (id, verdict) in self.slots.handle(self.now, event) {
+            let account = (0..).find(|it| claim(*it) == id).unwrap();
+            match verdict {
+                Ok(()) => self.granted.push(account),
+                Err(error) => self.refused.push((account, error)),
+            }
+        }
+    }
+
+    fn need(&mut self, accounts: Range<u64>, need: SlotNeed) {
+        accounts.for_each(|account| self.on(SlotEvent::Need(claim(account), need)));
+    }
+
+    fn ask(&mut self, accounts: Range<u64>, priority: Priority) {
+        self.need(accounts, SlotNeed::Wanted(priority));
+    }
+
+    fn end(&mut self, accounts: Range<u64>, result: Result<(), Error>) {
+        for account in accounts {
+            self.on(SlotEvent::Exchanged(claim(account), result.clone()));
+            self.need(account..account + 1, SlotNeed::None);
+        }
+    }
+
+    fn take(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.granted)
+    }
+
+    fn pass(&mut self, span: Duration) {
+        self.now = self.now.after(span);
+        self.on(SlotEvent::Tick);
+    }
+
+    fn tick(&mut self) -> Duration {
+        let span = self.slots.deadline(self.now).unwrap() - self.now.monotonic();
+        self.pass(span);
+        span
+    }
+
+    fn last_wait(&mut self) -> Duration {
+        self.refused.pop().unwrap().1.retry_after().unwrap()
+    }
+}
+
+#[test]
+fn the_window_opens_to_the_limit_and_halves_after_a_lull() {
+    let mut it = Endpoint::new(256);
+    it.ask(0..1000, Waiting);
+    assert_eq!(it.take(), Vec::from_iter(0..128));
+    it.end(0..300, Ok(()));
+    assert_eq!((it.slots.limit(), it.take().len()), (256, 300 + 128));
+    assert!(format!("{:?}", it.slots).contains("held: 256"));
+    it.end(300..1000, Ok(()));
+    assert!(it.slots.is_idle() && it.slots.limit() == 128);
+    assert_eq!(it.slots.deadline(it.now), None);
+    assert_eq!(Endpoint::new(0).slots.limit(), 1);
+    assert_eq!(Slots::overall(Policy::default()).limit(), 320);
+}
+
+#[test]
+fn callers_go_first_and_nobody_is_overtaken_for_ever() {
+    let mut it = Endpoint::new(1);
+    it.ask(0..1, Waiting);
+    it.ask(1..2, KeepAlive);
+    it.ask(2..5, Early);
+    it.ask(5..12, Waiting);
+    it.ask(12..13, Retry);
+    it.ask(3..4, Waiting);
+    it.need(5..6, SlotNeed::None);
+    let mut order = Vec::new();
+    while let [next] = it.take()[..] {
+        order.push(next);
+        it.end(next..next + 1, Ok(()));
+    }
+    assert_eq!(order, [0, 12, 3, 6, 7, 8, 9, 10, 1, 11, 2, 4]);
+}
+
+#[test]
+fn a_save_frees_the_slot_but_saves_cannot_pile_up() {
+    let mut it = Endpoint::new(2);
+    it.ask(0..100, Waiting);
+    it.need(0..66, SlotNeed::Finishing);
+    assert_eq!(it.take().len(), 66);
+    it.ask(0..1, Retry);
+    assert_eq!(it.take(), [0]);
+}
+
+#[test]
+fn calls_that_hang_leave_the_window_but_not_the_limit() {
+    let mut it = Endpoint::new(200);
+    it.ask(0..300, Waiting);
+    assert_eq!((it.take().len(), it.tick(), it.take().len()), (128, seconds(5), 72));
+    assert_eq!((it.tick(), it.take().len()), (seconds(5), 0));
+    assert!(it.slots.deadline(it.now).is_none() && !it.slots.is_idle());
+    it.need(0..1, SlotNeed::Finishing);
+    assert_eq!(it.take(), [200]);
+}
+
+#[test]
+fn the_window_drops_to_what_the_endpoint_takes_and_probes_rarely() {
+    for (takes, cost) in [(10, 256), (2, 64)] {
+        let mut it = Endpoint::new(256);
+        it.ask(0..1000, Waiting);
+        it.end(takes..takes + 2, Err(down()));
+        assert_eq!(it.slots.limit(), 128);
+        it.end(takes + 2..130, Err(down()));
+        assert_eq!(it.slots.limit() as u64, takes);
+        it.take();
+
+        let (mut calling, mut growths) = (Vec::from_iter(0..takes), Vec::new());
+        for success in 1..=cost + cost / 4 + cost / 16 {
+            let (next, limit) = (calling.remove(0), it.slots.limit());
+            it.end(next..next + 1, Ok(()));
+            calling.extend(it.take());
+            growths.extend((it.slots.limit() > limit).then_some(success));
+        }
+        assert_eq!(growths, [cost, cost + cost / 4, cost + cost / 4 + cost / 16]);
+        assert!(it.refused.is_empty());
+    }
+}
+
+#[test]
+fn one_accounts_failures_and_refused_grants_delay_nobody() {
+    let mut it = Endpoint::new(256);
+    for account in 0..50 {
+        it.ask(0..1, Waiting);
+        it.end(0..1, Err(down().with_retry_after(HOUR)));
+        it.ask(account + 1..account + 2, Waiting);
+        let kind = if account % 2 == 0 { ErrorKind::NeedsReauth } else { ErrorKind::Misconfigured };
+        it.end(account + 1..account + 2, Err(error(kind)));
+    }
+    assert_eq!((it.take().len(), it.slots.limit()), (100, 128));
+}
+
+#[test]
+fn a_failing_endpoint_gets_one_probe_at_a_time_and_long_rests_fail_fast() {
+    let mut it = Endpoint::tripped(down());
+    it.ask(8..100, Waiting);
+    assert!(!it.slots.is_idle());
+    for (probe, rest) in (8..).zip([100, 200, 400, 800]) {
+        assert_eq!((it.take(), it.tick(), it.take()), (vec![], rest * MILLISECOND, vec![probe]));
+        assert_eq!(it.slots.deadline(it.now), Some(it.now.monotonic() + seconds(5)));
+        assert!(it.refused.is_empty());
+        it.end(probe..probe + 1, Err(down()));
+    }
+    assert!(it.refused.len() == 88 && it.refused[0].1.message().ends_with("injected"));
+    for (probe, rest) in (100..).zip([1600, 3200, 6400, 10_000, 10_000]) {
+        it.ask(probe..probe + 1, Waiting);
+        assert_eq!(it.last_wait(), rest * MILLISECOND);
+        it.pass(rest * MILLISECOND);
+        it.ask(probe..probe + 1, Waiting);
+        it.end(probe..probe + 1, Err(down()));
+    }
+    it.pass(seconds(10));
+    it.take();
+    it.ask(200..300, Waiting);
+    it.end(200..201, Ok(()));
+    it.end(201..203, Ok(()));
+    assert_eq!(it.take(), Vec::from_iter(200..207));
+}
+
+#[test]
+fn a_wait_that_the_endpoint_asks_for_is_kept_by_all() {
+    let mut it = Endpoint::new(10);
+    it.ask(0..10, Waiting);
+    it.end(0..8, Err(down()));
+    it.ask(10..11, Waiting);
+    it.end(8..9, Err(down().with_retry_after(seconds(90))));
+    let mut recovered = it.clone();
+    it.pass(seconds(1));
+    assert!(it.refused.is_empty());
+    it.end(9..10, Err(down()));
+    assert_eq!((it.take().len(), it.last_wait()), (10, seconds(89)));
+
+    recovered.end(9..10, Ok(()));
+    assert_eq!(recovered.take().last(), Some(&10));
+}
+
+#[test]
+fn accounts_that_are_broken_by_themselves_cannot_keep_the_breaker_open() {
+    let mut it = Endpoint::tripped(down());
+    it.ask(0..1, Retry);
+    assert_eq!(it.last_wait(), seconds(1));
+    it.pass(seconds(1));
+    it.ask(0..1, Retry);
+    it.end(0..1, Err(down()));
+    it.ask(8..9, Waiting);
+    assert_eq!(it.take(), [0, 8]);
+    it.end(8..9, Ok(()));
+    it.ask(0..1, Retry);
+    it.end(0..1, Err(down()));
+    it.ask(0..1, Retry);
+    assert_eq!(it.take(), [0, 0]);
+
+    // One that has succeeded is news again, and the others still are not.
+    it.end(0..1, Ok(()));
+    for account in [1, 2, 0] {
+        it.ask(account..account + 1, Waiting);
+        it.end(account..account + 1, Err(down()));
+    }
+    it.ask(20..21, Waiting);
+    it.end(20..21, Err(down()));
+    it.ask(21..22, Waiting);
+    assert_eq!(it.take(), [1, 2, 0, 20]);
+}
+
+#[test]
+fn a_rate_limit_counts_for_all_only_once_a_probe_has_met_it() {
+    let limited = down().with_retry_after(HOUR).with_rate_limit();
+    let mut it = Endpoint::new(9);
+    it.ask(0..11, Waiting);
+    it.end(0..2, Err(limited.clone()));
+    it.ask(11..13, Waiting);
+    it.end(2..11, Err(limited.clone()));
+    assert_eq!((it.take().len(), it.tick(), it.take()), (11, 100 * MILLISECOND, vec![11]));
+    it.end(11..12, Err(limited));
+    assert_eq!(it.last_wait(), seconds(60));
+}
