@@ -1,6 +1,6 @@
 # The steps that run on the host's own toolchain.
 
-PUBLISHED=(tokenkeeper{-core,,-reqwest,-ureq,-tower,-redis,-web,-test})
+PUBLISHED=(tokenkeeper{-core,,-reqwest,-ureq,-tower,-redis,-postgres,-web,-test})
 
 # A flag of its own means a build folder of its own, or each step would undo the other's.
 loom_cargo() {
@@ -107,10 +107,4 @@ step_semver() {
   (($# == 1)) || fail "usage: tests/run semver REV"
   need_crate cargo-semver-checks cargo-semver-checks
   cargo semver-checks --workspace --all-features --release-type minor --baseline-rev "$1"
-}
-
-step_bench() {
-  need valgrind:valgrind
-  ulimit -n "$(ulimit -Hn)" 2>/dev/null || ulimit -n 10240
-  cargo run --quiet --locked --release --manifest-path tests/bench/Cargo.toml --target-dir target/bench -- "$@"
 }

@@ -41,6 +41,11 @@ need_crate() {
 
 need_servers() {
   need node:nodejs npm:npm flock:util-linux prlimit:util-linux redis-server:redis-server
+  PATH="$PATH:/usr/sbin"
+  command -v initdb >/dev/null || need pg_ctlcluster:postgresql
+  need pgbouncer:pgbouncer redis-cli:redis-tools redis-sentinel:redis-sentinel
+  # Debian keeps the server's programs off the path.
+  PATH="$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -n 1):$PATH"
   # Its first start installs oidc-provider; with no input it then exits.
   tests/servers/oidc/start </dev/null >/dev/null 2>&1 || tests/servers/oidc/start </dev/null
 }

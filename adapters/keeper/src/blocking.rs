@@ -59,6 +59,11 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.block_on(self.reset())
     }
 
+    /// See [`load_status`](Self::load_status).
+    pub fn load_status_blocking(&self) -> crate::Status {
+        self.block_on(self.load_status())
+    }
+
     /// See [`close`](Self::close).
     pub fn close_blocking(&self) -> Result<(), Error> {
         self.block_on(self.close())

@@ -1,11 +1,14 @@
 use std::{fmt, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
+use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::{Binding, Protocol};
 
+use crate::gate::Gate;
 use crate::refresher::{Refresh, Refresher};
 use crate::runtime::{self, MaybeSend, Runtime};
-use crate::shared::{Setup, Shared};
+use crate::session::token_sender::TokenSender;
+use crate::shared::{Account, Setup, Shared};
 use crate::store::{Backend, Store};
 use crate::{Error, Issued, Keeper, Policy, renewal};
 
@@ -29,18 +32,23 @@ impl<T: Send + Sync + 'static> Options<T> {
         refresher: Refresher<T>,
         self_service: bool,
         binding: Binding,
-        protocol: Option<Arc<Protocol>>,
+        http: Option<(Arc<Protocol>, TokenSender)>,
     ) -> Keeper<T> {
+        let (policy, runtime) =
+            (Arc::new(self.policy), self.runtime.unwrap_or_else(runtime::default));
         let setup = Setup {
             refresher,
-            storage: self.backend.map(|backend| backend.bind(binding, &self.policy, self_service)),
-            runtime: self.runtime.unwrap_or_else(runtime::default),
-            policy: Arc::new(self.policy),
+            storage: self.backend.map(|backend| backend.bind(binding, &policy, self_service)),
+            gate: Gate::new(Slots::new(Arc::clone(&policy)), &runtime),
+            runtime,
+            policy,
             self_service,
-            protocol,
+            http,
+            fleet: None,
+            fault: None,
             spawn_renewal: renewal::spawn,
         };
-        Keeper::new(Shared::new(Arc::new(setup), None, self.seed))
+        Keeper::new(Shared::new(Arc::new(setup), Account::Default, self.seed))
     }
 }
 
@@ -66,14 +74,14 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         F: Future<Output = Result<Issued<T>, Error>> + MaybeSend + 'static,
     {
         KeeperBuilder {
-            refresher: Box::new(move |refresh| Box::pin(refresher(refresh))),
+            refresher: Arc::new(move |refresh| Box::pin(refresher(refresh))),
             options: Options::default(),
             self_service: true,
             binding: Binding::new(),
         }
     }
 
-    /// [`builder`](Self::builder) for a blocking closure, which gets a thread of its own.
+    /// [`builder`](Self::builder) for a blocking closure, which runs on another thread.
     ///
     /// A thread cannot be dropped, so a call that outlasts its deadline holds up the next one
     /// for the same account, and its result is discarded.
@@ -81,7 +89,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub fn builder_blocking(
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
-        Self::builder(crate::refresher::blocking(refresher))
+        Self::builder(crate::refresher::blocking(refresher)).policy(|policy| {
+            policy.max_concurrent_exchanges = runtime::threads::MAX_BLOCKING_EXCHANGES;
+        })
     }
 }
 
@@ -122,7 +132,7 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
         self
     }
 
-    /// Runs renewals on `runtime`, not on threads of their own. A refresher that uses tokio's
+    /// Runs renewals on `runtime`, not on the library's threads. A refresher that uses tokio's
     /// I/O needs this.
     pub fn runtime(mut self, runtime: impl Runtime) -> Self {
         self.options.runtime = Some(Arc::new(runtime));

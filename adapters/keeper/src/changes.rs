@@ -1,3 +1,5 @@
+//! Streams of changes. The keeper never runs a user's code to deliver one.
+
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
@@ -7,28 +9,35 @@ use crate::Change;
 use crate::sync::Mutex;
 
 const CAPACITY: usize = 64;
+const ACCOUNTS_CAPACITY: usize = 1 << 16;
 
 /// A keeper's news, in order, from [`Keeper::changes`](crate::Keeper::changes).
 ///
 /// The keeper never runs your code to deliver one, so a listener may call it freely. A listener
 /// that falls 64 changes behind loses the oldest.
-pub struct Changes(Arc<Mutex<Mailbox>>);
+pub struct Changes(Receiver<Change>);
 
-#[derive(Default)]
-struct Mailbox {
-    queue: VecDeque<Change>,
+/// The news of all accounts, in order, from [`Accounts::changes`](crate::Accounts::changes).
+///
+/// No sign-in, sign-out or need for one is ever lost, so keep reading, or drop this. A listener
+/// that falls 65,536 changes behind misses the others until it catches up.
+pub struct AccountChanges(Receiver<(Arc<str>, Change)>);
+
+struct Receiver<M>(Arc<Mutex<Channel<M>>>);
+
+struct Channel<M> {
+    queue: VecDeque<M>,
     waker: Option<Waker>,
     ended: bool,
 }
 
 /// The keeper's end. Dropping it ends the stream.
-pub(crate) struct Listener(Weak<Mutex<Mailbox>>);
+pub(crate) struct Listener<M = Change>(Weak<Mutex<Channel<M>>>);
 
 impl Changes {
     pub(crate) fn new() -> (Self, Listener) {
-        let mailbox = Arc::new(Mutex::new(Mailbox::default()));
-        let listener = Listener(Arc::downgrade(&mailbox));
-        (Self(mailbox), listener)
+        let (receiver, listener) = Receiver::new();
+        (Self(receiver), listener)
     }
 
     /// The next change; `None` once the keeper is closed or dropped.
@@ -37,7 +46,7 @@ impl Changes {
     ///
     /// Dropping this future loses no change.
     pub async fn recv(&mut self) -> Option<Change> {
-        poll_fn(|cx| self.poll(cx)).await
+        poll_fn(|cx| self.0.poll(cx)).await
     }
 
     /// [`recv`](Self::recv) for blocking code.
@@ -48,16 +57,98 @@ impl Changes {
 
     /// The next change, if there is one already.
     pub fn try_recv(&mut self) -> Option<Change> {
+        self.0.pop()
+    }
+}
+
+impl AccountChanges {
+    pub(crate) fn new() -> (Self, Listener<(Arc<str>, Change)>) {
+        let (receiver, listener) = Receiver::new();
+        (Self(receiver), listener)
+    }
+
+    /// The next account's key and its change; `None` once the accounts are closed or dropped.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping this future loses no change.
+    pub async fn recv(&mut self) -> Option<(String, Change)> {
+        poll_fn(|cx| self.0.poll(cx)).await.map(|(key, change)| (key.to_string(), change))
+    }
+
+    /// [`recv`](Self::recv) for blocking code.
+    #[cfg(not(target_family = "wasm"))]
+    pub fn recv_blocking(&mut self) -> Option<(String, Change)> {
+        futures_lite::future::block_on(self.recv())
+    }
+
+    /// The next change, if there is one already.
+    pub fn try_recv(&mut self) -> Option<(String, Change)> {
+        self.0.pop().map(|(key, change)| (key.to_string(), change))
+    }
+}
+
+impl<M> Receiver<M> {
+    fn new() -> (Self, Listener<M>) {
+        let channel = Channel { queue: VecDeque::new(), waker: None, ended: false };
+        let channel = Arc::new(Mutex::new(channel));
+        let listener = Listener(Arc::downgrade(&channel));
+        (Self(channel), listener)
+    }
+
+    fn pop(&self) -> Option<M> {
         self.0.lock().queue.pop_front()
     }
 
-    fn poll(&self, cx: &Context<'_>) -> Poll<Option<Change>> {
-        let mut mailbox = self.0.lock();
-        if mailbox.queue.is_empty() && !mailbox.ended {
-            mailbox.waker = Some(cx.waker().clone());
+    fn poll(&self, cx: &Context<'_>) -> Poll<Option<M>> {
+        let mut channel = self.0.lock();
+        if channel.queue.is_empty() && !channel.ended {
+            channel.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        Poll::Ready(mailbox.queue.pop_front())
+        Poll::Ready(channel.queue.pop_front())
+    }
+}
+
+impl<M> Listener<M> {
+    pub(crate) fn is_alive(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+
+    /// Returns whom to wake, once the keeper's lock has been let go.
+    fn change(&self, change: impl FnOnce(&mut Channel<M>)) -> Option<Waker> {
+        let channel = self.0.upgrade()?;
+        let mut channel = channel.lock();
+        change(&mut channel);
+        channel.waker.take()
+    }
+}
+
+impl Listener {
+    pub(crate) fn post(&self, change: &Change) -> Option<Waker> {
+        self.change(|Channel { queue, .. }| {
+            if queue.len() == CAPACITY {
+                queue.pop_front();
+            }
+            queue.push_back(change.clone());
+        })
+    }
+}
+
+impl Listener<(Arc<str>, Change)> {
+    pub(crate) fn post_for(&self, account: &Arc<str>, change: &Change) -> Option<Waker> {
+        let is_routine = matches!(change, Change::Refreshed | Change::Failed(_) | Change::Saved);
+        self.change(|Channel { queue, .. }| {
+            if !is_routine || queue.len() < ACCOUNTS_CAPACITY {
+                queue.push_back((Arc::clone(account), change.clone()));
+            }
+        })
+    }
+}
+
+impl<M> Drop for Listener<M> {
+    fn drop(&mut self) {
+        self.change(|channel| channel.ended = true).into_iter().for_each(Waker::wake);
     }
 }
 
@@ -67,30 +158,8 @@ impl fmt::Debug for Changes {
     }
 }
 
-impl Listener {
-    pub(crate) fn is_alive(&self) -> bool {
-        self.0.strong_count() > 0
-    }
-
-    /// Returns whom to wake, once the keeper's lock has been let go.
-    pub(crate) fn post(&self, change: &Change) -> Option<Waker> {
-        let mailbox = self.0.upgrade()?;
-        let mut mailbox = mailbox.lock();
-        if mailbox.queue.len() == CAPACITY {
-            mailbox.queue.pop_front();
-        }
-        mailbox.queue.push_back(change.clone());
-        mailbox.waker.take()
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        let waker = self.0.upgrade().and_then(|mailbox| {
-            let mut mailbox = mailbox.lock();
-            mailbox.ended = true;
-            mailbox.waker.take()
-        });
-        waker.into_iter().for_each(Waker::wake);
+impl fmt::Debug for AccountChanges {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AccountChanges").finish_non_exhaustive()
     }
 }

@@ -11,26 +11,21 @@ use std::{thread, time::Duration};
 use tokenkeeper_core::machine::Event;
 use tokio::runtime::Handle;
 
-use crate::runtime::Task;
 use crate::shared::{Credential, Shared};
 
 const POLL: Duration = Duration::from_millis(2);
 
 struct Guard<T: Credential>(Weak<Shared<T>>);
 
-/// Spawns a renewal, and a guard for it if the caller is on a tokio runtime.
-pub(crate) fn spawn_guarded<T: Credential>(shared: &Arc<Shared<T>>, renewal: Task) {
-    let runtime = &shared.setup.runtime;
-    let needs_guard = shared.setup.storage.is_some() && runtime.is_detached();
-    let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else {
-        return runtime.spawn(renewal);
-    };
-    let latch = Arc::new(async_lock::Mutex::new(()));
-    let running = latch.try_lock_arc();
-    runtime.spawn(Box::pin(async move {
-        renewal.await;
-        drop(running);
-    }));
+/// After a call: guards the renewal under way, whoever started it, if this caller is on a tokio
+/// runtime and it has no guard yet.
+pub(crate) fn guard<T: Credential>(shared: &Arc<Shared<T>>) {
+    let needs_guard = shared.setup.storage.is_some() && shared.setup.runtime.is_detached();
+    let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else { return };
+    let mut state = shared.state.lock();
+    let latch = state.machine.deadline().and_then(|_| state.activity().steps.first_latch());
+    drop(state);
+    let Some(latch) = latch else { return };
     shared.used_from_tokio.store(true, Ordering::Relaxed);
     let mut guard = Guard(Arc::downgrade(shared));
     caller.spawn(async move {

@@ -130,7 +130,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If something is still unsaved.
     pub async fn close(&self) -> Result<(), Error> {
         let result = ask_for_completion(&self.shared, Event::Close).await;
-        let listeners = std::mem::take(&mut self.shared.state.lock().listeners);
+        let listeners = std::mem::take(&mut self.shared.state.lock().activity().listeners);
         drop(listeners);
         result
     }
@@ -141,7 +141,17 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.shared.dispatch(Event::StoreChanged);
     }
 
-    /// Where things stand, as far as this keeper knows. It does no I/O.
+    /// Where things stand, once the store has been read and any renewal has ended. It starts no
+    /// refresh. A store that fails shows in [`Status::error`].
+    pub async fn load_status(&self) -> Status {
+        let loaded = ask_for_completion(&self.shared, Event::Load).await;
+        let mut status = self.status();
+        status.error = status.error.or(loaded.err());
+        status
+    }
+
+    /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use
+    /// it knows nothing of the store: see [`load_status`](Self::load_status).
     pub fn status(&self) -> Status {
         self.shared.status()
     }

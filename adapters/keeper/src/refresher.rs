@@ -8,7 +8,7 @@ use crate::runtime::BoxFuture;
 use crate::{Error, Issued, Reason};
 
 pub(crate) type Refresher<T> =
-    Box<dyn Fn(Refresh<T>) -> BoxFuture<'static, Result<Issued<T>, Error>> + Send + Sync>;
+    Arc<dyn Fn(Refresh<T>) -> BoxFuture<'static, Result<Issued<T>, Error>> + Send + Sync>;
 
 /// What a refresher is told.
 pub struct Refresh<T> {
@@ -49,13 +49,13 @@ impl<T> fmt::Debug for Refresh<T> {
 #[cfg(not(target_family = "wasm"))]
 pub(crate) fn blocking<T: Send + Sync + 'static>(
     refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
-) -> Refresher<T> {
+) -> impl Fn(Refresh<T>) -> BoxFuture<'static, Result<Issued<T>, Error>> {
     use std::collections::HashMap;
     use std::sync::{Mutex, PoisonError, Weak};
 
     let refresher = Arc::new(refresher);
     let running = Mutex::new(HashMap::<_, Weak<async_lock::Mutex<()>>>::new());
-    Box::new(move |refresh| {
+    move |refresh| {
         let mut running = running.lock().unwrap_or_else(PoisonError::into_inner);
         running.retain(|_, mutex| mutex.strong_count() > 0);
         let known = running.entry(refresh.account.clone()).or_default();
@@ -70,5 +70,5 @@ pub(crate) fn blocking<T: Send + Sync + 'static>(
             })
             .await
         })
-    })
+    }
 }

@@ -4,19 +4,22 @@ use std::ops::DerefMut;
 use std::sync::Arc;
 use std::task::Waker;
 
-use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, Ticket, WaiterId};
+use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, WaiterId};
 use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::{Issued, Moment, Policy};
 
 use crate::changes::Listener;
+use crate::fleet::Fleet;
+use crate::gate::Gate;
 use crate::refresher::Refresher;
 use crate::runtime::{Runtime, system};
+use crate::session::token_sender::TokenSender;
 use crate::step_queue::StepQueue;
-use crate::store::{self, Storage};
+use crate::store::{self, Storage, Transaction};
 use crate::sync::{AtomicBool, AtomicUsize, Mutex, Published};
 use crate::token::{Snapshot, Token};
 use crate::wait_list::WaitList;
-use crate::{Change, Changes, Status};
+use crate::{Change, Changes, Error, Status, metrics};
 
 pub(crate) trait Credential: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Credential for T {}
@@ -24,21 +27,34 @@ impl<T: Send + Sync + 'static> Credential for T {}
 /// What the accounts of one provider have in common.
 pub(crate) struct Setup<T> {
     pub refresher: Refresher<T>,
-    pub storage: Option<Storage<T>>,
+    pub storage: Option<Arc<Storage<T>>>,
     pub runtime: Arc<dyn Runtime>,
     pub policy: Arc<Policy>,
     pub self_service: bool,
-    /// What the refresher asks for, unless it is the user's own.
-    pub protocol: Option<Arc<Protocol>>,
+    /// What the refresher asks for and how, unless it is the user's own.
+    pub http: Option<(Arc<Protocol>, TokenSender)>,
+    /// The slots at the token endpoint. Only members of a fleet queue for them.
+    pub gate: Arc<Gate>,
+    pub fleet: Option<Arc<Fleet>>,
+    /// Why every call fails, for an account whose settings could not be had.
+    pub fault: Option<Error>,
     /// Starts the task that performs the machine's steps.
     pub spawn_renewal: fn(&Arc<Shared<T>>),
+}
+
+/// Whose credential a keeper keeps.
+pub(crate) enum Account {
+    Default,
+    Named(Arc<str>),
+    /// A stored record that does not say its name.
+    Hashed(Arc<String>),
 }
 
 pub(crate) struct Shared<T> {
     published: Published<Snapshot<T>>,
     keeps_system_time: bool,
     pub setup: Arc<Setup<T>>,
-    pub account: Option<Arc<str>>,
+    account: Account,
     pub state: Mutex<State<T>>,
     /// How many `Keeper`s there are. A renewal holds the `Arc`, but is not one.
     pub handles: AtomicUsize,
@@ -51,10 +67,14 @@ pub(crate) struct Shared<T> {
 
 pub(crate) struct State<T> {
     pub machine: Machine<Arc<T>>,
+    /// `None` while idle, to keep an account small.
+    activity: Option<Box<Activity<T>>>,
+}
+
+pub(crate) struct Activity<T> {
     pub waiters: WaitList<T>,
     pub steps: StepQueue<T>,
     pub listeners: Vec<Listener>,
-    published: Option<(Ticket, Moment)>,
 }
 
 /// The machine's first word on a call.
@@ -63,10 +83,45 @@ pub(crate) enum Response<T> {
     Later(WaiterId),
 }
 
+impl<T> Clone for Setup<T> {
+    fn clone(&self) -> Self {
+        Self {
+            refresher: Arc::clone(&self.refresher),
+            storage: self.storage.clone(),
+            runtime: Arc::clone(&self.runtime),
+            policy: Arc::clone(&self.policy),
+            http: self.http.clone(),
+            gate: Arc::clone(&self.gate),
+            fleet: self.fleet.clone(),
+            fault: self.fault.clone(),
+            ..*self
+        }
+    }
+}
+
+impl<T> State<T> {
+    pub(crate) fn activity(&mut self) -> &mut Activity<T> {
+        self.activity.get_or_insert_with(|| {
+            let (waiters, steps) = (WaitList::new(), StepQueue::default());
+            Box::new(Activity { waiters, steps, listeners: Vec::new() })
+        })
+    }
+
+    /// Frees the activity if there is none.
+    pub(crate) fn shrink(&mut self) {
+        self.activity
+            .take_if(|it| it.waiters.is_empty() && !it.steps.has_task() && it.listeners.is_empty());
+    }
+
+    pub(crate) fn has_listener(&self) -> bool {
+        self.activity.iter().flat_map(|it| &it.listeners).any(Listener::is_alive)
+    }
+}
+
 impl<T: Credential> Shared<T> {
     pub(crate) fn new(
         setup: Arc<Setup<T>>,
-        account: Option<Arc<str>>,
+        account: Account,
         seed: Option<Issued<T>>,
     ) -> Arc<Self> {
         let seed = seed.map(|seed| seed.map(Arc::new));
@@ -76,15 +131,10 @@ impl<T: Credential> Shared<T> {
             .policy(Arc::clone(&setup.policy))
             .self_service(setup.self_service)
             .stored(setup.storage.is_some())
+            .queued(setup.fleet.is_some())
             .seed(seed)
             .seed_hash(hash);
-        let state = State {
-            machine: Machine::new(config, setup.runtime.now()),
-            waiters: WaitList::new(),
-            steps: StepQueue::default(),
-            listeners: Vec::new(),
-            published: None,
-        };
+        let state = State { machine: Machine::new(config, setup.runtime.now()), activity: None };
         let shared = Arc::new(Self {
             published: Published::new(Snapshot::new(None)),
             keeps_system_time: setup.runtime.keeps_system_time(),
@@ -101,9 +151,27 @@ impl<T: Credential> Shared<T> {
             let weak = Arc::downgrade(&shared);
             let changed =
                 move || weak.upgrade().map(|it| it.dispatch(Event::StoreChanged)).is_some();
-            storage.watch(&store::key(shared.account.as_deref()), Box::new(changed));
+            storage.watch(&shared.key(), Box::new(changed));
         }
         shared
+    }
+
+    pub(crate) fn name(&self) -> Option<&Arc<str>> {
+        if let Account::Named(name) = &self.account { Some(name) } else { None }
+    }
+
+    /// `None` without a store.
+    pub(crate) fn transaction(&self) -> Option<Transaction<'_, T>> {
+        let (storage, name) = (self.setup.storage.as_deref()?, self.name().map(|name| &**name));
+        Some(Transaction::new(storage, self.key(), name, &self.has_moved_aside))
+    }
+
+    fn key(&self) -> String {
+        match &self.account {
+            Account::Default => store::DEFAULT_KEY.into(),
+            Account::Named(name) => store::key(name),
+            Account::Hashed(key) => key.to_string(),
+        }
     }
 
     /// The published token, if nothing needs doing about it. No lock, no allocation.
@@ -130,9 +198,9 @@ impl<T: Credential> Shared<T> {
         let (changes, listener) = Changes::new();
         let now = self.setup.runtime.now();
         let mut state = self.state.lock();
-        state.listeners.retain(Listener::is_alive);
+        state.activity().listeners.retain(Listener::is_alive);
         if state.machine.status(now).state != crate::State::Closed {
-            state.listeners.push(listener);
+            state.activity().listeners.push(listener);
         }
         changes
     }
@@ -154,27 +222,33 @@ impl<T: Credential> Shared<T> {
         let state = &mut *guard;
         let _old_credential = state.machine.credential().cloned();
         let (mut response, mut wakers, mut changes) = (None, Vec::new(), Vec::new());
-        for action in state.machine.handle(now, event) {
+        let actions = state.machine.handle(now, event);
+        let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
+        let Activity { waiters, steps, listeners } = state.activity();
+        for action in actions {
             match action {
                 Action::Answer(answer) => response = Some(Response::Now(answer)),
                 Action::Wait(id) => {
-                    state.waiters.insert(id);
+                    waiters.insert(id);
                     response = Some(Response::Later(id));
                 }
-                Action::Wake(ids, answer) => state.waiters.answer(&ids, answer, &mut wakers),
-                Action::Start(id, step) => state.steps.start(id, step),
-                Action::Stop => state.steps.stop(),
+                Action::Wake(ids, answer) => waiters.answer(&ids, answer, &mut wakers),
+                Action::Start(id, step) => steps.start(id, step),
+                Action::Stop => steps.stop(),
                 Action::Notify(change) => {
-                    wakers.extend(state.listeners.iter().filter_map(|to| to.post(&change)));
+                    wakers.extend(listeners.iter().filter_map(|to| to.post(&change)));
+                    if let Some((fleet, name)) = self.setup.fleet.as_ref().zip(self.name()) {
+                        fleet.post(name, &change, &mut wakers);
+                    }
                     changes.push(change);
                 }
             }
         }
-        let needs_task = state.steps.notify(state.machine.deadline(), &mut wakers);
+        let needs_task = steps.notify(deadline, need, &mut wakers);
+        state.shrink();
 
         let fresh = state.machine.fresh();
-        let summary = fresh.as_ref().map(|(lease, until)| (lease.ticket(), *until));
-        let changed = std::mem::replace(&mut state.published, summary) != summary;
+        let changed = !self.published.load().shows(fresh.as_ref());
         let _old_snapshot = changed.then(|| self.published.swap(Snapshot::new(fresh)));
         drop(guard);
 
@@ -188,6 +262,7 @@ impl<T: Credential> Shared<T> {
 }
 
 fn trace(change: &Change) {
+    metrics::change(change);
     match change {
         Change::Refreshed => tracing::info!("refreshed"),
         Change::Failed(error) => tracing::warn!(%error, "renewal failed"),

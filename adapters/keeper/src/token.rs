@@ -21,6 +21,11 @@ impl<T> Snapshot<T> {
         let (lease, until) = fresh.unzip();
         Arc::new(Self { lease, until: until.unwrap_or_default() })
     }
+
+    pub(crate) fn shows(&self, fresh: Option<&(Lease<Arc<T>>, Moment)>) -> bool {
+        let shown = self.lease.as_ref().map(|lease| (lease.ticket(), self.until));
+        shown == fresh.map(|(lease, until)| (lease.ticket(), *until))
+    }
 }
 
 /// A credential on loan. It dereferences to `T`.

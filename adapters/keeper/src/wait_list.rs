@@ -19,6 +19,10 @@ impl<T> WaitList<T> {
         Self(HashMap::default())
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(crate) fn insert(&mut self, id: WaiterId) {
         self.0.insert(id, Entry::Waiting(None));
     }

@@ -48,7 +48,13 @@ fn call<T: Credential>(
     shared: &Arc<Shared<T>>,
     event: Event<Arc<T>>,
 ) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
-    match shared.dispatch(event) {
+    if let Some(fault) = &shared.setup.fault {
+        return ControlFlow::Break(Answer::Failed(fault.clone()));
+    }
+    let response = shared.dispatch(event);
+    #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+    crate::exit::guard(shared);
+    match response {
         Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**shared) => {
             drop(Waiter::new(shared, id));
             let message = "a refresher or store called its own keeper, and would wait for \
@@ -121,12 +127,13 @@ impl<T: Credential> Future for Waiter<'_, T> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let waker = cx.waker().clone();
         let mut state = self.shared.state.lock();
-        if let Some(entry) = state.waiters.waker(self.id) {
+        if let Some(entry) = state.activity().waiters.waker(self.id) {
             let _old = entry.replace(waker);
             drop(state);
             return Poll::Pending;
         }
-        let entry = state.waiters.remove(self.id);
+        let entry = state.activity().waiters.remove(self.id);
+        state.shrink();
         drop(state);
         self.answered = true;
         match entry {
@@ -140,7 +147,7 @@ impl<T: Credential> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
         if !self.answered {
             let mut state = self.shared.state.lock();
-            let _entry = state.waiters.remove(self.id);
+            let _entry = state.activity().waiters.remove(self.id);
             // A cancellation does not depend on the time.
             self.shared.dispatch_with(state, Moment::default(), Event::Cancel(self.id));
         }

@@ -1,8 +1,12 @@
-use tokenkeeper::http::Request;
+use std::time::Instant;
+
+use tokenkeeper::http::{Request, Uri};
 use tokenkeeper::transport::is_loopback_host;
 use ureq::AsSendBody;
 use ureq::config::{Config, ConfigBuilder};
 use ureq::typestate::HttpCrateScope;
+use ureq::unversioned::resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver};
+use ureq::unversioned::transport::{DefaultConnector, NextTimeout, time::Duration};
 
 use crate::settings::Settings;
 
@@ -30,6 +34,15 @@ impl Agent {
         Self { settings: config.into(), needs_override, has_ambient_proxy: false, inner }
     }
 
+    /// The default agent for calls that have a thread to themselves, `at_once` at a time.
+    pub(crate) fn for_threads(at_once: usize) -> Self {
+        let config = Config::builder().max_idle_connections(at_once);
+        let config = config.max_idle_connections_per_host(at_once).build();
+        let (settings, has_ambient_proxy) = ((&config).into(), config.proxy().is_some());
+        let inner = ureq::Agent::with_parts(config, DefaultConnector::new(), InlineResolver);
+        Self { inner, settings, needs_override: true, has_ambient_proxy }
+    }
+
     /// Makes ureq give us every reply as it is.
     pub(crate) fn configure<S: AsSendBody>(
         &self,
@@ -41,5 +54,28 @@ impl Agent {
         let config = self.inner.configure_request(request);
         let config = config.max_redirects(0).http_status_as_error(false);
         if is_direct { config.proxy(None) } else { config }
+    }
+}
+
+/// ureq's resolver starts a thread for each request that has a timeout. This one does not, and
+/// fails a lookup that turns out to have been late.
+#[derive(Debug)]
+struct InlineResolver;
+
+impl Resolver for InlineResolver {
+    fn resolve(
+        &self,
+        uri: &Uri,
+        config: &Config,
+        timeout: NextTimeout,
+    ) -> Result<ResolvedSocketAddrs, ureq::Error> {
+        let (began, never) =
+            (Instant::now(), NextTimeout { after: Duration::NotHappening, ..timeout });
+        let found = DefaultResolver::default().resolve(uri, config, never);
+        if began.elapsed() > *timeout.after {
+            Err(ureq::Error::Timeout(timeout.reason))
+        } else {
+            found
+        }
     }
 }

@@ -34,6 +34,7 @@ impl Client {
     /// also covers any wait for a token, and no timeout cuts a token call short.
     pub fn builder(provider: Provider) -> ClientBuilder<Self> {
         ClientBuilder::new(provider, None)
+            .policy(|policy| policy.max_concurrent_exchanges = token_call::MAX_AT_ONCE)
     }
 
     /// For signing in and out, the status, and news.
@@ -95,13 +96,12 @@ impl Adapter for Client {
     type Http = Option<ureq::Agent>;
 
     fn assemble(agent: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
-        let agent = Agent::new(agent);
         let session = assembly.finish(token_call::sender(agent.clone()))?;
-        Ok(Self(Arc::new(Inner { session, agent })))
+        Ok(Self(Arc::new(Inner { session, agent: Agent::new(agent) })))
     }
 
     fn token_sender(agent: Self::Http) -> Result<TokenSender, KeeperError> {
-        Ok(token_call::sender(Agent::new(agent)))
+        Ok(token_call::sender(agent))
     }
 }
 

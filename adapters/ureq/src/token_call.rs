@@ -1,6 +1,6 @@
 //! Moves the bytes of a token call.
 
-use std::io;
+use std::{io, sync::Arc};
 
 use tokenkeeper::ErrorKind;
 use tokenkeeper::http::{Request, Response};
@@ -16,10 +16,19 @@ use crate::call::read;
 /// timeout can end the thread, and that would drop a reply that came while we were frozen.
 const THREAD_PATIENCE: u32 = 60;
 
-pub(crate) fn sender(agent: Agent) -> TokenSender {
+/// Each call needs one of `unblock`'s threads, and a few of those are left for stores.
+pub(crate) const MAX_AT_ONCE: usize = 40;
+
+pub(crate) fn sender(own: Option<ureq::Agent>) -> TokenSender {
+    let agent = own.map_or_else(|| Agent::for_threads(MAX_AT_ONCE), |own| Agent::new(Some(own)));
     TokenSender::new(move |request| {
-        let agent = agent.clone();
-        unblock(move || send(&agent, request))
+        let agent = Arc::new(agent.clone());
+        async move {
+            // A call that is given up on while it waits for a thread is never sent.
+            let wanted = Arc::downgrade(&agent);
+            let given_up = || KeeperError::new(ErrorKind::Transient, "no thread came free");
+            unblock(move || send(&*wanted.upgrade().ok_or_else(given_up)?, request)).await
+        }
     })
 }
 

@@ -2,6 +2,8 @@
 
 mod contenders;
 mod endpoint;
+mod far_side;
+mod fleet;
 mod reads;
 mod requests;
 mod scale;
@@ -14,14 +16,18 @@ use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 #[global_allocator]
 static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
-const TARGETS: [(&str, f64); 7] = [
+const TARGETS: [(&str, f64); 11] = [
     ("read_1_thread", 0.6),
     ("read_2_threads", 0.4),
     ("header_1_thread", 0.9),
     ("read_allocations", 0.0),
     ("request_instructions", 1.05),
     ("waiters_10x", 12.0),
-    ("account_bytes", 2048.0),
+    ("account_bytes", 1024.0),
+    ("fleet_memory", 1.1),
+    ("fleet_redis", 1.5),
+    ("fleet_postgres", 2.0),
+    ("fleet_10x", 12.0),
 ];
 
 fn main() {
@@ -33,11 +39,15 @@ fn main() {
     match arguments.first().map(String::as_str) {
         Some("reads") => return println!("{:?}", reads::compare(&runtime)),
         Some("instructions") => return println!("{}", requests::instructions()),
+        Some("accounts") => return println!("{}", scale::accounts()),
+        Some("fleet") => return println!("{:?}", fleet::compare(&runtime)),
+        Some("far-side") => return far_side::serve(),
         _ => {}
     }
     let [one, two, header, allocations] = reads::compare(&runtime);
     requests::latency(&runtime);
     reads::token_calls(&runtime);
+    let [memory, redis, postgres, tenfold] = fleet::compare(&runtime);
     drop(runtime);
     let figures = [
         one,
@@ -47,6 +57,10 @@ fn main() {
         requests::instructions(),
         scale::waiters(),
         scale::accounts(),
+        memory,
+        redis,
+        postgres,
+        tenfold,
     ];
     scale::refreshes();
 

@@ -54,7 +54,7 @@ fn session(clock: &Clock) -> Session {
 
 /// Returns the heap for one account that has refreshed and been read, less its two tokens' text.
 pub fn accounts() -> f64 {
-    const ACCOUNTS: usize = 100_000;
+    const ACCOUNTS: usize = 1_000_000;
     let accounts = session(&Clock::default()).keeper().accounts(ACCOUNTS);
     let before = heap_in_use();
     for user in 0..ACCOUNTS {

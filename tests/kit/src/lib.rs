@@ -30,7 +30,7 @@ mod server;
 mod violation;
 
 pub use clock::Clock;
-pub use conformance::store::check_store;
+pub use conformance::store::{check_store, check_store_holding};
 #[cfg(not(target_family = "wasm"))]
 pub use conformance::transport::check_transport;
 #[cfg(not(target_family = "wasm"))]

@@ -17,6 +17,7 @@ use tokenkeeper::transport::{Adapter, Session};
 use tokenkeeper::{
     BASE_URL, ClientBuilder, ErrorKind, FileStore, Keeper, Policy, Provider, Public, Tokens,
 };
+use tokenkeeper_postgres::PostgresStore;
 use tokenkeeper_redis::RedisStore;
 use tokenkeeper_reqwest::{reqwest, reqwest_middleware};
 use tokenkeeper_test::Clock;
@@ -45,6 +46,19 @@ pub struct OneShot;
 pub enum Place {
     File(PathBuf),
     Redis(RedisStore),
+    Postgres(PostgresStore),
+}
+
+impl Place {
+    /// `file:PATH`, or the URL of a Redis or PostgreSQL server.
+    pub fn parse(place: &str) -> Result<Self, BoxError> {
+        Ok(match place.strip_prefix("file:") {
+            Some("") => return Err("store must be file:PATH, redis://… or postgres://…".into()),
+            Some(path) => Self::File(path.into()),
+            None if place.starts_with("postgres") => Self::Postgres(PostgresStore::new(place)?),
+            None => Self::Redis(RedisStore::new(place)?),
+        })
+    }
 }
 
 #[derive(Clone)]
@@ -132,6 +146,7 @@ impl Options {
         builder = match self.store {
             Some(Place::File(path)) => builder.store(FileStore::new(path)),
             Some(Place::Redis(store)) => builder.store(store),
+            Some(Place::Postgres(store)) => builder.store(store),
             None => builder,
         };
         builder = self.seed.into_iter().fold(builder, ClientBuilder::seed);

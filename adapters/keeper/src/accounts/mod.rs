@@ -1,36 +1,44 @@
-use std::collections::HashMap;
-use std::fmt;
-use std::sync::Arc;
+//! Many accounts on one client and one store.
 
-use tokenkeeper_core::machine::Event;
+mod keep_alive;
+mod listing;
+mod providers;
+mod table;
 
-use crate::changes::Listener;
-use crate::shared::{Setup, Shared};
+use std::{fmt, sync::Arc, time::Duration};
+
+use futures_lite::future::or;
+pub use listing::{AccountPage, StoredAccount};
+use providers::Providers;
+use table::Table;
+use tokenkeeper_core::machine::{Event, Slots};
+
+use crate::fleet::Fleet;
+use crate::gate::Gate;
+use crate::runtime::MaybeSend;
+use crate::shared::{Account, Setup, Shared};
 use crate::sync::Mutex;
-use crate::{Keeper, State, Tokens};
+use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens};
+
+type Resolve<T> = dyn Fn(&str) -> Result<Setup<T>, Error> + Send + Sync;
 
 /// One keeper for each key, all with the same refresher, HTTP client, store and settings.
 ///
-/// An idle account has no task or timer, and one account's failure never delays another. A key
-/// is only data: any two different strings name different records.
+/// An idle account has no task or timer, and one account's failure never delays another. However
+/// many need a token at once, their calls to the endpoint are
+/// [bounded](crate::Policy::max_concurrent_exchanges), and an endpoint that fails is spared by
+/// all. A key is only data: any two different strings name different records.
 ///
-/// Make one with [`Keeper::accounts`], and clone it to share it.
-pub struct Accounts<T: Send + Sync + 'static = Tokens> {
+/// Make one with [`Keeper::accounts`], and clone it to share it. Its futures need no runtime, so
+/// blocking code can run them with any `block_on`.
+pub struct Accounts<T: Send + Sync + 'static = Tokens>(Arc<Inner<T>>);
+
+struct Inner<T: Send + Sync + 'static> {
     setup: Arc<Setup<T>>,
-    table: Arc<Mutex<Table<T>>>,
-}
-
-struct Table<T: Send + Sync + 'static> {
-    entries: HashMap<Arc<str>, Entry<T>>,
-    capacity: usize,
-    sweep_at: usize,
-    /// Counts calls of `get`, to order entries by their last use.
-    uses: u64,
-}
-
-struct Entry<T: Send + Sync + 'static> {
-    keeper: Keeper<T>,
-    last_use: u64,
+    fleet: Arc<Fleet>,
+    /// For accounts that each have a provider of their own.
+    resolve: Option<Box<Resolve<T>>>,
+    table: Mutex<Table<T>>,
 }
 
 impl<T: Send + Sync + 'static> Keeper<T> {
@@ -39,28 +47,55 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Past `capacity`, the least recently used accounts that are safe to forget are evicted;
     /// see [`Accounts::evict`].
     pub fn accounts(&self, capacity: usize) -> Accounts<T> {
-        let table = Table { entries: HashMap::new(), capacity, sweep_at: capacity, uses: 0 };
-        Accounts { setup: Arc::clone(&self.shared.setup), table: Arc::new(Mutex::new(table)) }
+        Accounts::new(&self.shared.setup, Fleet::new(None), None, capacity)
+    }
+}
+
+impl Keeper {
+    /// [`accounts`](Self::accounts) that each have their own token endpoint or client. They share
+    /// this keeper's HTTP client, store and policy.
+    ///
+    /// `provider` gets an account's key when that comes into memory, and must not block for long.
+    /// If it fails, or this keeper has a refresher of your own, that account's calls fail.
+    pub fn accounts_with(
+        &self,
+        capacity: usize,
+        provider: impl Fn(&str) -> Result<Provider, Error> + Send + Sync + 'static,
+    ) -> Accounts {
+        let setup = &self.shared.setup;
+        let overall = Gate::new(Slots::overall(Arc::clone(&setup.policy)), &setup.runtime);
+        let providers = Providers::new(Arc::clone(setup));
+        let resolve = Box::new(move |key: &str| providers.setup(provider(key)?));
+        Accounts::new(setup, Fleet::new(Some(overall)), Some(resolve), capacity)
     }
 }
 
 impl<T: Send + Sync + 'static> Accounts<T> {
+    fn new(
+        like: &Setup<T>,
+        fleet: Arc<Fleet>,
+        resolve: Option<Box<Resolve<T>>>,
+        capacity: usize,
+    ) -> Self {
+        let setup = Arc::new(Setup { fleet: Some(Arc::clone(&fleet)), ..like.clone() });
+        Self(Arc::new(Inner { setup, fleet, resolve, table: Mutex::new(Table::new(capacity)) }))
+    }
+
     /// The keeper for `key`, made now if there is none. It does no I/O.
     pub fn get(&self, key: &str) -> Keeper<T> {
-        if let Some(keeper) = self.table.lock().touch(key) {
+        if let Some(keeper) = self.0.table.lock().touch(key) {
             return keeper;
         }
         // Made outside the lock, since that calls the store. If another thread wins the race,
         // this one is dropped unused.
         let key = Arc::<str>::from(key);
-        let new = Keeper::new(Shared::new(Arc::clone(&self.setup), Some(Arc::clone(&key)), None));
-        let mut table = self.table.lock();
-        let _evicted = table.sweep();
-        let keeper = table.touch(&key).unwrap_or_else(|| {
-            let entry = Entry { keeper: new.clone(), last_use: table.uses };
-            table.entries.insert(key, entry);
-            new.clone()
-        });
+        let new =
+            Keeper::new(Shared::new(self.setup(&key), Account::Named(Arc::clone(&key)), None));
+        if new.shared.setup.fault.is_some() {
+            return new;
+        }
+        let mut table = self.0.table.lock();
+        let (_evicted, keeper) = (table.sweep(), table.insert(key, &new));
         drop(table);
         keeper
     }
@@ -70,13 +105,117 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     /// It stays while anyone holds its keeper or listens to it, while a renewal is under way or
     /// backing off, and while memory has the only copy of its sign-in.
     pub fn evict(&self, key: &str) -> bool {
-        let evicted = self.table.lock().evict(key);
+        let evicted = self.0.table.lock().evict(key);
         evicted.is_some()
+    }
+
+    /// Signs the account out, and forgets it unless someone holds its keeper. The store keeps a
+    /// record of the sign-out, so that no other process can undo it.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Keeper::sign_out`].
+    pub async fn remove(&self, key: &str) -> Result<(), Error> {
+        let keeper = self.get(key);
+        keeper.sign_out().await?;
+        keeper.load_status().await;
+        drop(keeper);
+        self.evict(key);
+        Ok(())
+    }
+
+    /// [Removes](Self::remove) the account, and deletes its record.
+    ///
+    /// This is safe only once no other process has the account in memory: one that has not heard
+    /// of the sign-out would write its tokens back. So remove first, and purge after each process
+    /// has restarted or dropped the account.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails or cannot delete, or the account has signed in again meanwhile.
+    pub async fn purge(&self, key: &str) -> Result<(), Error> {
+        let shared = Arc::clone(&self.get(key).shared);
+        self.remove(key).await?;
+        let Some(mut transaction) = shared.transaction() else { return Ok(()) };
+        let delete = async {
+            transaction.lock(Some(&self.0.fleet.lock_permits)).await?;
+            if transaction.load().await?.is_some_and(|record| record.credential.is_some()) {
+                let message = "the account has signed in again, so it was not purged";
+                return Err(Error::new(ErrorKind::Usage, message));
+            }
+            transaction.delete().await?;
+            transaction.unlock().await;
+            Ok(())
+        };
+        self.within(shared.setup.policy.wait_timeout, delete).await
+    }
+
+    /// A page of about `limit` accounts from the store, or without one, from memory. Pass `None`
+    /// for the first page, and then each page's [`next`](AccountPage::next).
+    ///
+    /// They come in no useful order. A page may be short or empty, and an account may be on two.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails, or cannot list.
+    pub async fn list(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
+        let Some(storage) = &self.0.setup.storage else {
+            let keepers = self.0.table.lock().page(cursor, limit.max(1));
+            return Ok(listing::in_memory(&keepers, limit));
+        };
+        let timeout = self.0.setup.policy.wait_timeout;
+        self.within(timeout, listing::stored(storage, cursor, limit.max(1))).await
+    }
+
+    /// The changes of every account from now on, as this process learns of them.
+    pub fn changes(&self) -> AccountChanges {
+        self.0.fleet.listen()
+    }
+
+    /// A future to spawn, which refreshes each stored account before it has been idle for
+    /// `max_idle`. Pass the time after which your provider ends an unused refresh token.
+    ///
+    /// An account is due after about half of that. These refreshes go a few at a time and after all
+    /// others, and each happens once however many hosts run this. A failure is tried again in the
+    /// next round. It holds the accounts weakly, and ends when they are dropped.
+    pub fn keep_alive(&self, max_idle: Duration) -> impl Future<Output = ()> + MaybeSend + use<T> {
+        let (weak, runtime) = (Arc::downgrade(&self.0), Arc::clone(&self.0.setup.runtime));
+        async move {
+            while let Some(accounts) = weak.upgrade().map(Self) {
+                if let Err(error) = accounts.keep_alive_once(max_idle).await {
+                    tracing::warn!(%error, "a round of keep-alive was cut short");
+                }
+                drop(accounts);
+                runtime
+                    .sleep_until(runtime.now().after(keep_alive::gap(max_idle)).monotonic())
+                    .await;
+            }
+        }
+    }
+
+    /// One round of [`keep_alive`](Self::keep_alive), for a scheduler of your own. Run it at least
+    /// ten times in each `max_idle`. An account's failure is one of its [`changes`](Self::changes).
+    ///
+    /// # Errors
+    ///
+    /// As for [`list`](Self::list).
+    pub async fn keep_alive_once(&self, max_idle: Duration) -> Result<(), Error> {
+        let mut cursor = None;
+        loop {
+            let page = self.list(cursor.as_deref(), keep_alive::PAGE).await?;
+            let now = self.0.setup.runtime.now();
+            let due = page.accounts.iter().filter(|it| it.record.needs_keep_alive(now, max_idle));
+            for group in Vec::from_iter(due).chunks(keep_alive::AT_ONCE) {
+                listing::join_all(group.iter().map(|it| self.keep_one_alive(it, max_idle))).await;
+            }
+            let Some(next) = page.next else { return Ok(()) };
+            cursor = Some(next);
+        }
     }
 
     /// How many accounts are in memory.
     pub fn len(&self) -> usize {
-        self.table.lock().entries.len()
+        self.0.table.lock().len()
     }
 
     /// Whether there are none.
@@ -89,63 +228,65 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     /// # Errors
     ///
     /// The first of any. The others are closed all the same.
-    pub async fn close(&self) -> Result<(), crate::Error> {
-        let keepers: Vec<_> =
-            self.table.lock().entries.values().map(|e| e.keeper.clone()).collect();
+    pub async fn close(&self) -> Result<(), Error> {
+        let keepers = self.0.table.lock().keepers();
+        // Otherwise the later ones would begin their refreshes while the first are closing.
+        keepers.iter().for_each(|keeper| drop(keeper.shared.dispatch(Event::Exiting)));
         let mut result = Ok(());
         for keeper in keepers {
             result = result.and(keeper.close().await);
         }
+        self.0.fleet.end_changes();
         result
     }
-}
 
-impl<T: Send + Sync + 'static> Table<T> {
-    fn touch(&mut self, key: &str) -> Option<Keeper<T>> {
-        self.uses += 1;
-        let entry = self.entries.get_mut(key)?;
-        entry.last_use = self.uses;
-        Some(entry.keeper.clone())
+    fn setup(&self, key: &str) -> Arc<Setup<T>> {
+        let Inner { setup, resolve, .. } = &*self.0;
+        match resolve.as_ref().map(|resolve| resolve(key)) {
+            None => Arc::clone(setup),
+            Some(Ok(own)) => Arc::new(Setup { fleet: setup.fleet.clone(), ..own }),
+            Some(Err(fault)) => {
+                Arc::new(Setup { fault: Some(fault), storage: None, ..(**setup).clone() })
+            }
+        }
     }
 
-    /// Frees an eighth at a time, so that the cost for each new account stays small.
-    fn sweep(&mut self) -> Vec<Keeper<T>> {
-        if self.entries.len() < self.sweep_at {
-            return Vec::new();
+    async fn keep_one_alive(&self, account: &StoredAccount, max_idle: Duration) {
+        let Inner { setup, resolve, table, .. } = &*self.0;
+        match &account.key {
+            Some(key) => {
+                let was_in_memory = table.lock().contains(key);
+                keep_alive::run(&self.get(key).shared, max_idle).await;
+                if !was_in_memory {
+                    self.evict(key);
+                }
+            }
+            // Only a refresher that is the same for all can do without the name.
+            None if setup.http.is_some() && resolve.is_none() => {
+                let account = Account::Hashed(Arc::new(account.hash.clone()));
+                keep_alive::run(&Shared::new(Arc::clone(setup), account, None), max_idle).await;
+            }
+            None => {}
         }
-        let batch = self.capacity / 8 + 1;
-        let excess = self.entries.len().saturating_sub(self.capacity) + batch;
-        let mut keys: Vec<_> = self.entries.iter().map(|(k, e)| (e.last_use, k.clone())).collect();
-        keys.sort_unstable();
-        let evicted = keys.iter().filter_map(|(_, key)| self.evict(key)).take(excess).collect();
-        let left = self.entries.len();
-        self.sweep_at = if left < self.capacity { self.capacity } else { left + left / 8 + 1 };
-        evicted
     }
 
-    fn evict(&mut self, key: &str) -> Option<Keeper<T>> {
-        let shared = &self.entries.get(key)?.keeper.shared;
-        let now = shared.setup.runtime.now();
-        let state = shared.state.lock();
-        let status = state.machine.status(now);
-        let can_be_restored = shared.setup.storage.is_some()
-            || shared.setup.self_service
-            || state.machine.credential().is_none();
-        // A handle or a renewal would each hold the `Arc`.
-        let in_use =
-            Arc::strong_count(shared) > 1 || state.listeners.iter().any(Listener::is_alive);
-        if in_use || status.unsaved || status.state == State::Failed || !can_be_restored {
-            return None;
-        }
-        // A store's watcher may still reach the old machine, so it must never act again.
-        shared.dispatch_with(state, now, Event::Close);
-        self.entries.remove(key).map(|entry| entry.keeper)
+    async fn within<R>(
+        &self,
+        span: Duration,
+        work: impl Future<Output = Result<R, Error>>,
+    ) -> Result<R, Error> {
+        let runtime = &self.0.setup.runtime;
+        let timeout = async {
+            runtime.sleep_until(runtime.now().after(span).monotonic()).await;
+            Err(Error::new(ErrorKind::Store, format!("gave up after {span:?} on the store")))
+        };
+        or(work, timeout).await
     }
 }
 
 impl<T: Send + Sync + 'static> Clone for Accounts<T> {
     fn clone(&self) -> Self {
-        Self { setup: Arc::clone(&self.setup), table: Arc::clone(&self.table) }
+        Self(Arc::clone(&self.0))
     }
 }
 

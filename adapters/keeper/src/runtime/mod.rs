@@ -1,6 +1,6 @@
 //! Where renewals run, and where the time comes from.
 //!
-//! By default a renewal gets a thread of its own, or `spawn_local` in a browser. The reqwest and
+//! By default renewals share a few threads, or use `spawn_local` in a browser. The reqwest and
 //! tower adapters use tokio. Any closure that spawns is a [`Runtime`] too:
 //!
 //! ```
@@ -11,16 +11,24 @@
 //!     .build();
 //! ```
 
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod pool;
 pub(crate) mod system;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod threads;
+#[cfg(not(target_family = "wasm"))]
+mod timer;
 #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
 mod tokio;
 
 use std::{pin::Pin, sync::Arc, time::Duration};
 
+#[cfg(target_family = "wasm")]
+pub(crate) use futures_timer::Delay;
 #[cfg(not(target_family = "wasm"))]
 pub use threads::unblock;
+#[cfg(not(target_family = "wasm"))]
+pub(crate) use timer::Delay;
 pub use tokenkeeper_core::Moment;
 
 #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
@@ -54,7 +62,7 @@ pub trait Runtime: Send + Sync + 'static {
 
     /// Completes once the monotonic clock reads `deadline`. The default works on any executor.
     fn sleep_until(&self, deadline: Duration) -> Task {
-        Box::pin(futures_timer::Delay::new(deadline.saturating_sub(self.now().monotonic())))
+        Box::pin(Delay::new(deadline.saturating_sub(self.now().monotonic())))
     }
 
     /// Reads both clocks.

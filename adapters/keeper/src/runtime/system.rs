@@ -54,7 +54,7 @@ mod clock {
 }
 
 #[cfg(not(target_family = "wasm"))]
-pub(super) fn entropy() -> u64 {
+pub(crate) fn entropy() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     // The operating system keys the hasher; the rest keeps forked children apart.
     RandomState::new().hash_one((std::process::id(), now()))

@@ -1,21 +1,43 @@
-//! Threads as a runtime. None is pooled, so one hung call never delays another, and none
-//! outlives its job.
+//! The default runtime: a few threads for all renewals, and more for calls that block.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Poll, Waker};
-use std::{future::poll_fn, thread};
+use std::task::{Context, Wake, Waker};
+use std::time::Duration;
 
+use super::pool::{Pool, Reservation};
 use super::{Runtime, Task};
-use crate::reentry::Renewing;
-use crate::{Error, ErrorKind};
+use crate::Error;
+
+/// The default limit on exchanges that each need a thread. A few threads are left for stores.
+pub(crate) const MAX_BLOCKING_EXCHANGES: usize = 40;
+
+static TASKS: Pool = Pool::new(3, Duration::from_millis(100));
+static BLOCKING: Pool = Pool::new(MAX_BLOCKING_EXCHANGES + 2, Duration::from_millis(100));
 
 pub(crate) struct Threads;
 
+struct Spawned {
+    /// `None` once it has ended.
+    task: Mutex<Option<(Task, Reservation)>>,
+    is_scheduled: AtomicBool,
+}
+
+impl Threads {
+    /// # Errors
+    ///
+    /// If there is no thread to be had. `task` is then dropped.
+    pub(crate) fn try_spawn(task: Task) -> Result<(), Error> {
+        let task = Mutex::new(Some((task, TASKS.reserve())));
+        Arc::new(Spawned { task, is_scheduled: true.into() }).schedule()
+    }
+}
+
 impl Runtime for Threads {
     fn spawn(&self, task: Task) {
-        // If there is no thread to be had the task is dropped, which its waiters are told.
-        let _ = start(move || futures_lite::future::block_on(task));
+        // The waiters of a task that is dropped are told.
+        let _ = Self::try_spawn(task);
     }
 
     fn keeps_system_time(&self) -> bool {
@@ -31,11 +53,38 @@ impl Runtime for Threads {
     }
 }
 
-/// Runs blocking `work` on a thread of its own, for a store or a transport that cannot be async.
+impl Spawned {
+    fn schedule(self: Arc<Self>) -> Result<(), Error> {
+        TASKS.submit(Box::new(|| self.poll()))
+    }
+
+    fn poll(self: Arc<Self>) {
+        let mut slot = self.task.lock().unwrap_or_else(PoisonError::into_inner);
+        self.is_scheduled.swap(false, Ordering::AcqRel);
+        let waker = Waker::from(Arc::clone(&self));
+        slot.take_if(|(task, _)| {
+            let poll = AssertUnwindSafe(|| task.as_mut().poll(&mut Context::from_waker(&waker)));
+            !catch_unwind(poll).is_ok_and(|progress| progress.is_pending())
+        });
+    }
+}
+
+impl Wake for Spawned {
+    fn wake(self: Arc<Self>) {
+        if !self.is_scheduled.swap(true, Ordering::AcqRel) {
+            // Until the task has ended, its reservation keeps a thread for it.
+            let _ = self.schedule();
+        }
+    }
+}
+
+/// Runs blocking `work` on another thread, for a store or a transport that cannot be async.
+///
+/// All such work shares 42 threads. If they all hang, one is added every 100 ms.
 ///
 /// # Errors
 ///
-/// Those of `work`, or [`Transient`](ErrorKind::Transient) if no thread can be started.
+/// Those of `work`, or [`Transient`](crate::ErrorKind::Transient) if no thread can be started.
 ///
 /// # Cancel safety
 ///
@@ -43,29 +92,5 @@ impl Runtime for Threads {
 pub async fn unblock<R: Send + 'static>(
     work: impl FnOnce() -> Result<R, Error> + Send + 'static,
 ) -> Result<R, Error> {
-    let slot = Arc::new(Mutex::new((None, Waker::noop().clone())));
-    let (theirs, renewing) = (Arc::clone(&slot), Renewing::current());
-    start(move || {
-        let result = catch_unwind(AssertUnwindSafe(|| renewing.during(work)));
-        let mut slot = theirs.lock().unwrap_or_else(PoisonError::into_inner);
-        slot.0 = Some(result);
-        let waker = slot.1.clone();
-        drop(slot);
-        waker.wake();
-    })?;
-    let result = poll_fn(|cx| {
-        let mut slot = slot.lock().unwrap_or_else(PoisonError::into_inner);
-        slot.1.clone_from(cx.waker());
-        slot.0.take().map_or(Poll::Pending, Poll::Ready)
-    });
-    result.await.unwrap_or_else(|panic| resume_unwind(panic))
-}
-
-fn start(work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
-    match thread::Builder::new().name("tokenkeeper".into()).spawn(work) {
-        Ok(_) => Ok(()),
-        Err(cause) => {
-            Err(Error::new(ErrorKind::Transient, format!("no thread to be had: {cause}")))
-        }
-    }
+    BLOCKING.run(work).await
 }

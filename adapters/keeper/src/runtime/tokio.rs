@@ -3,15 +3,17 @@ use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
-use super::{Runtime, Task};
+use super::{Delay, Runtime, Task};
 
 const MAX_WORKERS: usize = 4;
+/// Each connection that is opened looks its host up on one of these.
+const MAX_BLOCKING_THREADS: usize = 16;
 
 /// Runs renewals on a tokio runtime of its own, which is started once for the whole process.
 ///
 /// The caller's runtime will not do: it stops when `main` returns, or when its `block_on` does,
 /// and would cut an exchange short. This one is kept, because connections that a renewal opens
-/// stay in the client's pool and need their runtime. It has up to four threads.
+/// stay in the client's pool and need their runtime. It has up to four workers.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tokio;
 
@@ -27,7 +29,7 @@ impl Runtime for Tokio {
         let span = deadline.saturating_sub(self.now().monotonic());
         match Handle::try_current() {
             Ok(_) => Box::pin(tokio::time::sleep(span)),
-            Err(_) => Box::pin(futures_timer::Delay::new(span)),
+            Err(_) => Box::pin(Delay::new(span)),
         }
     }
 
@@ -47,13 +49,15 @@ impl Runtime for Tokio {
 fn background() -> Option<Handle> {
     static RUNTIME: Mutex<Option<tokio::runtime::Runtime>> = Mutex::new(None);
     let mut known = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
-    if known.is_none() {
+    // Tokio panics if it cannot start a thread, so one is tried first.
+    if known.is_none() && std::thread::Builder::new().spawn(|| {}).is_ok_and(|it| it.join().is_ok())
+    {
         let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
         let build = || {
             let mut builder = Builder::new_multi_thread();
-            builder.worker_threads(workers).thread_name("tokenkeeper").enable_all().build().ok()
+            builder.worker_threads(workers).max_blocking_threads(MAX_BLOCKING_THREADS);
+            builder.thread_name("tokenkeeper").enable_all().build().ok()
         };
-        // Tokio panics if it cannot start a thread.
         *known = std::panic::catch_unwind(build).ok().flatten();
     }
     known.as_ref().map(|runtime| runtime.handle().clone())

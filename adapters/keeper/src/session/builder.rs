@@ -168,8 +168,8 @@ impl Assembly {
                 return Err(Error::new(ErrorKind::Misconfigured, message));
             }
             Some(keeper) => {
-                let mut first = keeper.shared.setup.protocol.iter();
-                first.try_for_each(|first| protocol.require_covered_by(first))?;
+                let mut first = keeper.shared.setup.http.iter();
+                first.try_for_each(|(first, _)| protocol.require_covered_by(first))?;
                 keeper
             }
             None => {
@@ -177,9 +177,14 @@ impl Assembly {
                 options.seed = options.seed.or_else(|| protocol.default_seed());
                 let runtime = Arc::clone(options.runtime.get_or_insert_with(runtime::default));
                 let refresher =
-                    sender.into_refresher(Arc::clone(&protocol), runtime, &options.policy);
+                    sender.clone().into_refresher(Arc::clone(&protocol), runtime, &options.policy);
                 let (self_service, binding) = (protocol.is_self_service(), protocol.binding());
-                options.build(refresher, self_service, binding, Some(Arc::clone(&protocol)))
+                options.build(
+                    refresher,
+                    self_service,
+                    binding,
+                    Some((Arc::clone(&protocol), sender)),
+                )
             }
         };
         Ok(Session { keeper, protocol })

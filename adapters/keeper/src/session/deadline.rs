@@ -3,7 +3,7 @@ use std::time::Duration;
 use futures_lite::future::or;
 
 use super::Call;
-use crate::runtime::system;
+use crate::runtime::{Delay, system};
 use crate::{Error, ErrorKind};
 
 /// When a caller's timeout runs out. It keeps real time, as the HTTP client's own timers do.
@@ -30,7 +30,7 @@ impl Deadline {
         let Some(left) = self.left() else { return Ok(wait.await) };
         let timer = async {
             // Timers overflow on absurd spans, and no wait lasts this long.
-            futures_timer::Delay::new(left.min(Duration::from_secs(7 * 86_400))).await;
+            Delay::new(left.min(Duration::from_secs(7 * 86_400))).await;
             None
         };
         match or(async { Some(wait.await) }, timer).await {

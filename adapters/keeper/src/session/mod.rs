@@ -6,7 +6,7 @@ mod deadline;
 #[cfg(feature = "http-body")]
 pub(crate) mod peeked;
 mod receipt;
-mod token_sender;
+pub(crate) mod token_sender;
 
 use std::sync::Arc;
 

@@ -41,7 +41,7 @@ impl TokenSender {
         Self(Arc::new(move |request| Box::pin(send(request))))
     }
 
-    pub(super) fn into_refresher(
+    pub(crate) fn into_refresher(
         self,
         protocol: Arc<Protocol>,
         runtime: Arc<dyn Runtime>,
@@ -50,7 +50,7 @@ impl TokenSender {
         let (read_limit, timeout) =
             (policy.max_document.saturating_add(1), policy.exchange_timeout);
         let parts = Arc::new((self, protocol, runtime));
-        Box::new(move |refresh: Refresh<Tokens>| {
+        Arc::new(move |refresh: Refresh<Tokens>| {
             let parts = Arc::clone(&parts);
             Box::pin(async move {
                 let (sender, protocol, runtime) = &*parts;

@@ -8,9 +8,13 @@ use crate::runtime::{BoxFuture, MaybeSend};
 
 type Fallible<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
+/// A page of keys, and the cursor of the next.
+pub(super) type Keys = (Vec<String>, Option<String>);
+
 pub(super) trait AnyStore: Send + Sync {
     fn lock(self: Arc<Self>, key: &str) -> Fallible<'_, Box<dyn AnyLock>>;
     fn load<'a>(&'a self, key: &'a str, limit: usize) -> Fallible<'a, Option<Vec<u8>>>;
+    fn list<'a>(&'a self, cursor: Option<&'a str>, limit: usize) -> Fallible<'a, Keys>;
     fn describe(&self, key: &str) -> String;
     fn watch(&self, key: &str, changed: Watcher);
 }
@@ -18,6 +22,7 @@ pub(super) trait AnyStore: Send + Sync {
 pub(super) trait AnyLock: MaybeSend {
     fn keep_damaged<'a>(&'a mut self, bytes: Option<&'a [u8]>) -> Fallible<'a, ()>;
     fn confirm(&mut self) -> Fallible<'_, ()>;
+    fn delete<'a>(&'a mut self, previous: &'a [u8]) -> Fallible<'a, ()>;
     fn save<'a>(&'a mut self, previous: Option<&'a [u8]>, record: &'a [u8]) -> Fallible<'a, ()>;
     fn unlock(self: Box<Self>) -> BoxFuture<'static, ()>;
 }
@@ -32,6 +37,10 @@ impl<S: Store> AnyStore for S {
 
     fn load<'a>(&'a self, key: &'a str, limit: usize) -> Fallible<'a, Option<Vec<u8>>> {
         Box::pin(Store::load(self, key, limit))
+    }
+
+    fn list<'a>(&'a self, cursor: Option<&'a str>, limit: usize) -> Fallible<'a, Keys> {
+        Box::pin(Store::list(self, cursor, limit))
     }
 
     fn describe(&self, key: &str) -> String {
@@ -51,6 +60,10 @@ struct OwnedLock<S: Store> {
 impl<S: Store> AnyLock for OwnedLock<S> {
     fn keep_damaged<'a>(&'a mut self, bytes: Option<&'a [u8]>) -> Fallible<'a, ()> {
         Box::pin(self.store.keep_damaged(&mut self.lock, bytes))
+    }
+
+    fn delete<'a>(&'a mut self, previous: &'a [u8]) -> Fallible<'a, ()> {
+        Box::pin(self.store.delete(&mut self.lock, previous))
     }
 
     fn confirm(&mut self) -> Fallible<'_, ()> {

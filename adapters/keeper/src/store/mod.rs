@@ -3,17 +3,21 @@
 mod erased;
 #[cfg(not(target_family = "wasm"))]
 pub(crate) mod file;
+#[cfg(not(target_family = "wasm"))]
+mod lease;
 mod storage;
 mod transaction;
 
 #[cfg(not(target_family = "wasm"))]
 pub use file::FileLock;
+#[cfg(not(target_family = "wasm"))]
+pub use lease::{Lease, LeaseCommand};
 use sha2::{Digest, Sha256};
 pub(crate) use storage::{Backend, Storage};
 pub(crate) use transaction::Transaction;
 
-use crate::Error;
 use crate::runtime::MaybeSend;
+use crate::{Error, ErrorKind};
 
 /// The key of the keeper that is not one of a set of [`Accounts`](crate::Accounts).
 pub const DEFAULT_KEY: &str = "default";
@@ -82,6 +86,30 @@ pub trait Store: Send + Sync + 'static {
         async { Ok(()) }
     }
 
+    /// Deletes the record. Fails, and changes nothing, unless what is stored is still exactly
+    /// `previous`. Optional: [`Accounts::purge`](crate::Accounts::purge) needs it.
+    fn delete(
+        &self,
+        lock: &mut Self::Lock,
+        previous: &[u8],
+    ) -> impl Future<Output = Result<(), Error>> + MaybeSend {
+        let _ = (lock, previous);
+        async { Err(Error::new(ErrorKind::Usage, "this store cannot delete a record")) }
+    }
+
+    /// Gives about `limit` keys of accounts that have a record, and a cursor for the next page if
+    /// there may be one. The first page has no cursor. A key that is there from the first page to
+    /// the last must be on at least one. Optional: [`Accounts::list`](crate::Accounts::list) and
+    /// keep-alive need it.
+    fn list(
+        &self,
+        cursor: Option<&str>,
+        limit: usize,
+    ) -> impl Future<Output = Result<(Vec<String>, Option<String>), Error>> + MaybeSend {
+        let _ = (cursor, limit);
+        async { Err(Error::new(ErrorKind::Usage, "this store cannot list its records")) }
+    }
+
     /// Says where the record is, for error messages. No secrets.
     fn describe(&self, key: &str) -> String;
 
@@ -93,6 +121,10 @@ pub trait Store: Send + Sync + 'static {
 }
 
 /// Hashed, so that no account's name means anything to a file system or a database.
-pub(crate) fn key(account: Option<&str>) -> String {
-    account.map_or_else(|| DEFAULT_KEY.into(), |account| format!("{:x}", Sha256::digest(account)))
+pub(crate) fn key(account: &str) -> String {
+    format!("{:x}", Sha256::digest(account))
+}
+
+pub(crate) fn is_account_key(key: &str) -> bool {
+    key.len() == 64 && key.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }

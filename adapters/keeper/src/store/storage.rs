@@ -7,12 +7,13 @@ use sha2::{Digest, Sha256};
 use tokenkeeper_core::machine::Record;
 use tokenkeeper_core::wire::{Binding, RecordFormat};
 
-use super::erased::AnyStore;
+use super::erased::{AnyStore, Keys};
 use super::{Store, Watcher};
 use crate::{Error, Policy, Tokens};
 
 type Decode<T> = fn(&RecordFormat, &[u8]) -> Result<Record<Arc<T>>, Error>;
-type Encode<T> = fn(&RecordFormat, &Record<Arc<T>>, Option<&[u8]>) -> Result<Vec<u8>, Error>;
+type Encode<T> =
+    fn(&RecordFormat, Option<&str>, &Record<Arc<T>>, Option<&[u8]>) -> Result<Vec<u8>, Error>;
 
 /// A store, and how to serialize `T`. Only keepers with a store need `T: Serialize`.
 pub(crate) struct Backend<T> {
@@ -26,13 +27,22 @@ impl<T> Backend<T> {
     where
         T: Serialize + DeserializeOwned,
     {
-        Self { store: Arc::new(store), decode: RecordFormat::decode, encode: RecordFormat::encode }
+        Self {
+            store: Arc::new(store),
+            decode: RecordFormat::decode,
+            encode: RecordFormat::encode_for,
+        }
     }
 
-    pub(crate) fn bind(self, binding: Binding, policy: &Policy, self_service: bool) -> Storage<T> {
+    pub(crate) fn bind(
+        self,
+        binding: Binding,
+        policy: &Policy,
+        self_service: bool,
+    ) -> Arc<Storage<T>> {
         let aside = self_service.then(|| binding.to_bytes());
         let format = RecordFormat::new(binding, policy);
-        Storage { backend: self, format, limit: policy.max_document, aside }
+        Arc::new(Storage { backend: self, format, limit: policy.max_document, aside })
     }
 }
 
@@ -46,6 +56,28 @@ pub(crate) struct Storage<T> {
 }
 
 impl<T: 'static> Storage<T> {
+    /// The same store, to be bound to other settings.
+    pub(crate) fn backend(&self) -> Backend<T> {
+        Backend { store: Arc::clone(&self.backend.store), ..self.backend }
+    }
+
+    pub(crate) async fn list(&self, cursor: Option<&str>, limit: usize) -> Result<Keys, Error> {
+        let (mut keys, next) = self.backend.store.list(cursor, limit).await?;
+        keys.retain(|key| super::is_account_key(key));
+        Ok((keys, next))
+    }
+
+    /// An account's name and its record, without the secrets. One that cannot be read has no name
+    /// and no sign-in. `None` if it is gone, or is an account's second record.
+    pub(crate) async fn peek(
+        &self,
+        key: &str,
+    ) -> Result<Option<(Option<String>, Record<()>)>, Error> {
+        let Some(bytes) = self.backend.store.load(key, self.limit).await? else { return Ok(None) };
+        let (name, record) = self.format.peek(&bytes).unwrap_or((None, Record::new(0, 0)));
+        Ok(name.as_deref().is_none_or(|name| super::key(name) == key).then_some((name, record)))
+    }
+
     pub(crate) fn watch(&self, key: &str, changed: Watcher) {
         self.backend.store.watch(key, changed);
     }
@@ -61,7 +93,7 @@ impl<T: 'static> Storage<T> {
                 let mut record = Record::new(0, 0);
                 record.credential = Some(Arc::clone(seed));
                 let format = RecordFormat::new(Binding::new(), &Policy::default());
-                Sha256::digest((self.backend.encode)(&format, &record, None).ok()?)
+                Sha256::digest((self.backend.encode)(&format, None, &record, None).ok()?)
             }
         };
         digest.first_chunk().copied().map(u64::from_be_bytes)

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use async_lock::{Semaphore, SemaphoreGuard};
 use tokenkeeper_core::machine::Record;
 
 use super::{Storage, erased::AnyLock};
@@ -14,8 +15,11 @@ const MAX_RESET_BYTES: usize = 256 << 20;
 pub(crate) struct Transaction<'a, T> {
     storage: &'a Storage<T>,
     key: String,
+    account: Option<&'a str>,
     has_moved_aside: &'a AtomicBool,
     lock: Option<Box<dyn AnyLock>>,
+    /// Counts the lock against a bound, unless a slot does.
+    permit: Option<SemaphoreGuard<'a>>,
     /// The bytes last loaded or saved, which the next save is conditional on.
     seen: Option<Vec<u8>>,
     /// What is wrong with those.
@@ -25,21 +29,34 @@ pub(crate) struct Transaction<'a, T> {
 impl<'a, T: 'static> Transaction<'a, T> {
     pub(crate) fn new(
         storage: &'a Storage<T>,
-        account: Option<&str>,
+        key: String,
+        account: Option<&'a str>,
         has_moved_aside: &'a AtomicBool,
     ) -> Self {
-        let key = super::key(account);
         let key =
             if has_moved_aside.load(Ordering::Relaxed) { storage.key_beside(&key) } else { key };
-        Self { storage, key, has_moved_aside, lock: None, seen: None, fault: None }
+        Self {
+            storage,
+            key,
+            account,
+            has_moved_aside,
+            lock: None,
+            permit: None,
+            seen: None,
+            fault: None,
+        }
     }
 
-    pub(crate) async fn lock(&mut self) -> Result<(), Error> {
+    pub(crate) async fn lock(&mut self, permits: Option<&'a Semaphore>) -> Result<(), Error> {
         let result = match &mut self.lock {
             Some(lock) => lock.confirm().await,
             None => {
+                let permit = match permits {
+                    Some(permits) => Some(permits.acquire().await),
+                    None => self.permit.take(),
+                };
                 let lock = Arc::clone(&self.storage.backend.store).lock(&self.key).await;
-                lock.map(|lock| self.lock = Some(lock))
+                lock.map(|lock| (self.lock, self.permit) = (Some(lock), permit))
             }
         };
         result.map_err(|error| self.locate(&error))
@@ -52,9 +69,9 @@ impl<'a, T: 'static> Transaction<'a, T> {
             return loaded;
         }
         self.key = self.storage.key_beside(&self.key);
-        if self.lock.is_some() {
-            self.unlock().await;
-            self.lock().await?;
+        if let Some(lock) = self.lock.take() {
+            lock.unlock().await;
+            self.lock(None).await?;
         }
         self.read().await
     }
@@ -65,7 +82,16 @@ impl<'a, T: 'static> Transaction<'a, T> {
         Ok(())
     }
 
+    /// Deletes what was last loaded.
+    pub(crate) async fn delete(&mut self) -> Result<(), Error> {
+        match self.lock.as_mut().zip(self.seen.as_deref()) {
+            Some((lock, seen)) => lock.delete(seen).await,
+            None => Ok(()),
+        }
+    }
+
     pub(crate) async fn unlock(&mut self) {
+        let _permit = self.permit.take();
         if let Some(lock) = self.lock.take() {
             lock.unlock().await;
         }
@@ -93,7 +119,7 @@ impl<'a, T: 'static> Transaction<'a, T> {
         }
         let previous = self.seen.as_deref();
         let is_ours = matches!(self.fault, None | Some(RecordFault::OtherSettings));
-        let bytes = (backend.encode)(format, record, previous.filter(|_| is_ours))?;
+        let bytes = (backend.encode)(format, self.account, record, previous.filter(|_| is_ours))?;
 
         let is_damaged = self.fault.is_some_and(RecordFault::is_damage);
         if record.credential.is_none() {

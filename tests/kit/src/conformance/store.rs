@@ -2,8 +2,8 @@ use std::time::Duration;
 
 use futures_lite::future::{or, try_zip};
 use futures_timer::Delay;
-use tokenkeeper::Error;
 use tokenkeeper::store::{DEFAULT_KEY, Store};
+use tokenkeeper::{Error, ErrorKind};
 
 use super::require;
 use crate::Violation;
@@ -14,17 +14,43 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const WATCH: Duration = Duration::from_millis(300);
 const LIMIT: usize = 1 << 20;
 const INCREMENTS: u8 = 20;
+/// More than a pool of connections usually has.
+const ACCOUNTS: usize = 150;
 
-/// Checks that a store locks, loads and saves as [`Store`] requires.
+/// Checks that a store locks, loads and saves as [`Store`] requires, and lists and deletes if it can.
 ///
 /// Each call of `open` must give a new handle on the same, empty storage, as another process
-/// would have. It runs on any executor, and leaves two records behind.
+/// would have. It runs on any executor, and leaves a few records behind. It holds a lock for 12 s,
+/// to see that a lease is renewed; for a longer lease use [`check_store_holding`].
 ///
 /// # Errors
 ///
 /// The first duty that the store fails.
 pub async fn check_store<S: Store>(open: impl Fn() -> S) -> Result<(), Violation> {
-    let (ours, theirs, other_key) = (open(), open(), "0123456789abcdef".repeat(4));
+    check_store_holding(Duration::from_secs(12), open).await
+}
+
+/// [`check_store`], holding a lock for `span`. Make that twice the store's lease, if it has one.
+///
+/// # Errors
+///
+/// The first duty that the store fails.
+pub async fn check_store_holding<S: Store>(
+    span: Duration,
+    open: impl Fn() -> S,
+) -> Result<(), Violation> {
+    let (ours, theirs) = (open(), open());
+    check_one_record(&ours, &theirs).await?;
+    check_edges(&ours, &theirs).await?;
+    check_many_accounts(&ours, &theirs).await?;
+
+    let _held = done("taking a free lock", ours.lock(DEFAULT_KEY)).await?;
+    let second = within(span.max(WATCH), theirs.lock(DEFAULT_KEY)).await;
+    require(!matches!(second, Some(Ok(_))), "a lock must last while it is held: renew its lease")
+}
+
+async fn check_one_record<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
+    let other_key = "0123456789abcdef".repeat(4);
     let (key, other_key) = (DEFAULT_KEY, other_key.as_str());
     let load = async |key| done("a load, with or without the lock", theirs.load(key, LIMIT)).await;
     require(load(key).await?.is_none(), "a key that was never saved must load as None")?;
@@ -39,6 +65,8 @@ pub async fn check_store<S: Store>(open: impl Fn() -> S) -> Result<(), Violation
         second.is_none(),
         "a second lock must wait even when it is taken through the same handle",
     )?;
+    let second = within(WATCH, theirs.lock(key)).await;
+    require(second.is_none(), "giving up a wait must not free the holder's lock")?;
     drop(done("taking another key's lock", theirs.lock(other_key)).await?);
 
     let (long, short): (Vec<u8>, _) = ((0..=255).cycle().take(100_000).collect(), b"short");
@@ -59,10 +87,96 @@ pub async fn check_store<S: Store>(open: impl Fn() -> S) -> Result<(), Violation
     drop(done(freed, theirs.lock(key)).await?);
     drop(done("taking a lock that was dropped", ours.lock(key)).await?);
 
-    let contention = try_zip(count_up(&ours, other_key), count_up(&theirs, other_key));
+    let contention = try_zip(count_up(ours, other_key), count_up(theirs, other_key));
     done("taking turns to load and save under the lock", contention).await?;
     let total = load(other_key).await?;
     require(total == Some(vec![2 * INCREMENTS]), "a load under the lock must see the last save")
+}
+
+async fn check_edges<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
+    let key = &"e".repeat(64);
+    let load = async |limit| done("a load", theirs.load(key, limit)).await;
+    let mut held = done("taking a free lock", ours.lock(key)).await?;
+    require(load(LIMIT).await?.is_none(), "a lock must not make a record")?;
+    for gone in [&b"gone"[..], b""] {
+        let saved = within(PATIENCE, ours.save(&mut held, Some(gone), b"wrong")).await;
+        require(matches!(saved, Some(Err(_))), "a save must fail if `previous` has gone")?;
+    }
+    done("a save of no bytes", ours.save(&mut held, None, b"")).await?;
+    require(load(LIMIT).await? == Some(Vec::new()), "an empty record must not load as None")?;
+    done("a save over no bytes", ours.save(&mut held, Some(b""), b"abc")).await?;
+    done("keeping damaged bytes", ours.keep_damaged(&mut held, Some(b"damaged"))).await?;
+    done("deleting damaged bytes", ours.keep_damaged(&mut held, None)).await?;
+    done("deleting damaged bytes that are not there", ours.keep_damaged(&mut held, None)).await?;
+    for limit in [3, usize::MAX] {
+        require(
+            load(limit).await?.as_deref() == Some(b"abc"),
+            "a record within the limit must load whole",
+        )?;
+    }
+
+    let records = [b"abc".to_vec(), vec![b'x'; 200_000]];
+    let saves = async {
+        for turn in 0..10 {
+            ours.save(&mut held, Some(&records[turn % 2]), &records[1 - turn % 2]).await?;
+        }
+        Ok(true)
+    };
+    let loads = async {
+        while theirs.load(key, LIMIT).await?.is_some_and(|it| records.contains(&it)) {
+            Delay::new(Duration::from_millis(1)).await;
+        }
+        Ok(false)
+    };
+    let is_atomic = done("saving beside a reader", or(saves, loads)).await?;
+    require(is_atomic, "a load during a save must give the old record or the new one")?;
+
+    match within(PATIENCE, ours.delete(&mut held, b"other")).await {
+        Some(Err(error)) if error.kind() == ErrorKind::Usage => return Ok(()),
+        deleted => require(
+            matches!(deleted, Some(Err(_))),
+            "a delete must fail if the record is not `previous`",
+        )?,
+    }
+    done("a delete", ours.delete(&mut held, b"abc")).await?;
+    require(load(LIMIT).await?.is_none(), "a deleted record must load as None")
+}
+
+async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
+    // They differ only at the end, to catch a key that is cut short.
+    let keys = Vec::from_iter((0..ACCOUNTS).map(|index| format!("{index:064x}")));
+    let mut locks = Vec::new();
+    for key in &keys {
+        let mut held = done("holding many accounts' locks at once", ours.lock(key)).await?;
+        done("a first save, with many locks held", ours.save(&mut held, None, key.as_bytes()))
+            .await?;
+        locks.push(held);
+    }
+
+    let (mut listed, mut cursor) = (Vec::new(), None);
+    let list = async {
+        loop {
+            let (page, next) = theirs.list(cursor.as_deref(), 40).await?;
+            listed.extend(page);
+            if next.is_none() {
+                return Ok::<_, Error>(());
+            }
+            cursor = next;
+            futures_lite::future::yield_now().await;
+        }
+    };
+    let listing = within(PATIENCE, list).await;
+    if !matches!(&listing, Some(Err(error)) if error.kind() == ErrorKind::Usage) {
+        require(matches!(listing, Some(Ok(()))), "a listing must come to a last page")?;
+        require(
+            keys.iter().all(|key| listed.contains(key)),
+            "a listing must have every account's key",
+        )?;
+    }
+    for held in locks {
+        ours.unlock(held).await;
+    }
+    Ok(())
 }
 
 async fn count_up<S: Store>(store: &S, key: &str) -> Result<(), Error> {

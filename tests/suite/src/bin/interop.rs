@@ -9,7 +9,6 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokenkeeper::http::Request;
 use tokenkeeper::{ClientAuth, ErrorKind, Provider, Tokens};
-use tokenkeeper_redis::RedisStore;
 use tokenkeeper_suite::{AnyClient, Failure, Kind, Options, Place, runtime};
 
 type BoxError = Box<dyn Error + Send + Sync>;
@@ -105,11 +104,7 @@ fn connect() -> Result<AnyClient, BoxError> {
         Some("client_credentials") => provider.client_credentials(),
         Some(_) => return Err("grant must be refresh_token or client_credentials".into()),
     };
-    let store = config.store.map(|store| match store.strip_prefix("file:") {
-        Some("") => Err(BoxError::from("store must be file:PATH or redis://HOST:PORT")),
-        Some(path) => Ok(Place::File(path.into())),
-        None => Ok(Place::Redis(RedisStore::new(&store)?)),
-    });
+    let store = config.store.as_deref().map(Place::parse);
     let options =
         Options { store: store.transpose()?, https, ..Options::new(provider, config.origin) };
     Ok(options.build(config.client)?)

@@ -103,3 +103,9 @@ fn the_database_example_takes_one_lease_a_round() {
     let report = output(&mut example("database_password"));
     assert_eq!(report.matches("32 of 32 queries served, 1 lease").count(), 2, "{report}");
 }
+
+#[test]
+#[ignore = "runs cargo; tests/run real"]
+fn the_fleet_example_syncs_its_customers_and_names_one_to_reconnect() {
+    assert_eq!(output(&mut example("fleet")), "synced 98 customers\nask customer-7 to reconnect\n");
+}

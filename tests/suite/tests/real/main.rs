@@ -1,12 +1,17 @@
-//! Against real servers and in real processes: oidc-provider, which needs Node, and Redis.
+//! Against real servers and in real processes: oidc-provider, which needs Node; Redis; PostgreSQL.
 //!
 //! They are ignored by plain `cargo test`, which must pass with Rust alone. `tests/run real`
 //! runs them, one at a time. Real servers keep real time, so a few of these sleep.
 
+mod backends;
 mod examples;
+mod failovers;
+mod fleets;
 mod hosts;
 mod interop;
 mod oidc;
+mod postgres;
+mod postgres_store;
 mod process;
 mod processes;
 mod redis;

@@ -103,6 +103,18 @@ fn it_waits_for_tower_and_for_a_refresher_of_ones_own_too() {
 }
 
 #[test]
+fn it_waits_for_a_renewal_that_another_thread_had_started() {
+    let ([runtime, _], host) = (runtimes(), Host::new());
+    let client = options(&host).build(Kind::Reqwest).unwrap();
+    sign_in_due(&host, &client);
+    host.rig.hold("/token");
+    block_on(client.keeper().token()).unwrap();
+    host.rig.wait_for("/token", 1);
+    runtime.block_on(async { futures_lite::future::poll_once(client.keeper().refresh()).await });
+    release_at_shutdown(&host, runtime);
+}
+
+#[test]
 fn it_does_not_wait_for_a_lock_and_starts_no_exchange_afterwards() {
     for runtime in runtimes() {
         let host = Host::new();

@@ -17,7 +17,10 @@ const GOLDEN: &str = include_str!("../../data/record-v1.json");
 #[test]
 fn the_file_store_conforms() {
     let host = Host::new();
-    block_on(tokenkeeper_test::check_store(|| FileStore::new(&host.path))).unwrap();
+    block_on(tokenkeeper_test::check_store_holding(std::time::Duration::ZERO, || {
+        FileStore::new(&host.path)
+    }))
+    .unwrap();
 }
 
 #[test]

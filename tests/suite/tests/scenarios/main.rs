@@ -26,6 +26,7 @@ mod dialects;
 mod exits;
 mod failures;
 mod file_store;
+mod fleets;
 mod grpc;
 mod home_made;
 mod host;

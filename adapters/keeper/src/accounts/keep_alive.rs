@@ -1,0 +1,22 @@
+//! The pace of keep-alive. Which account is due is the core's decision.
+
+use std::{sync::Arc, time::Duration};
+
+use tokenkeeper_core::machine::Event;
+
+use crate::shared::{Credential, Shared};
+use crate::waiting::ask;
+
+pub(super) const PAGE: usize = 1000;
+pub(super) const AT_ONCE: usize = 16;
+
+/// Accounts fall due over a tenth of `max_idle`, so that spreads them over ten rounds or more.
+pub(super) fn gap(max_idle: Duration) -> Duration {
+    (max_idle / 100).clamp(Duration::from_millis(100), Duration::from_secs(3600))
+}
+
+/// A failure is announced as a change.
+pub(super) async fn run<T: Credential>(shared: &Arc<Shared<T>>, max_idle: Duration) {
+    ask(shared, Event::Load).await;
+    ask(shared, Event::KeepAlive(max_idle)).await;
+}

@@ -1,0 +1,100 @@
+//! Pages of accounts.
+
+use std::{future::poll_fn, task::Poll, time::Duration};
+
+use tokenkeeper_core::machine::Record;
+
+use crate::shared::Credential;
+use crate::store::{self, Storage};
+use crate::{Error, Keeper};
+
+const LOADS_AT_ONCE: usize = 64;
+
+/// One page from [`Accounts::list`](crate::Accounts::list).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct AccountPage {
+    /// Those that are signed out too, until they are purged.
+    pub accounts: Vec<StoredAccount>,
+    /// The cursor of the next page; `None` on the last.
+    pub next: Option<String>,
+}
+
+/// An account as the store has it.
+#[derive(Clone, Debug)]
+pub struct StoredAccount {
+    pub(super) key: Option<String>,
+    pub(super) hash: String,
+    pub(super) record: Record<()>,
+}
+
+impl StoredAccount {
+    /// Your key for it. `None` if its record is damaged, or only the first release has saved it.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_deref()
+    }
+
+    /// The SHA-256 of that key in hexadecimal, which names it in the store.
+    pub fn hash(&self) -> &str {
+        &self.hash
+    }
+
+    /// Whether it has a grant that the server has not refused.
+    pub fn is_signed_in(&self) -> bool {
+        self.record.is_signed_in()
+    }
+
+    /// When its credential was last obtained, since the Unix epoch.
+    pub fn refreshed_at(&self) -> Option<Duration> {
+        self.record.credential.map(|()| self.record.issued_at)
+    }
+}
+
+pub(super) async fn stored<T: Credential>(
+    storage: &Storage<T>,
+    cursor: Option<&str>,
+    limit: usize,
+) -> Result<AccountPage, Error> {
+    let ((hashes, next), mut accounts) = (storage.list(cursor, limit).await?, Vec::new());
+    for group in hashes.chunks(LOADS_AT_ONCE) {
+        let records = join_all(group.iter().map(|hash| storage.peek(hash))).await;
+        for (hash, found) in group.iter().zip(records) {
+            accounts.extend(found?.map(|(key, record)| StoredAccount {
+                key,
+                hash: hash.clone(),
+                record,
+            }));
+        }
+    }
+    Ok(AccountPage { accounts, next })
+}
+
+pub(super) fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
+    let describe = |keeper: &Keeper<T>| {
+        let (key, status, mut record) = (keeper.shared.name()?, keeper.status(), Record::new(0, 0));
+        record.credential = status.signed_in.then_some(());
+        record.issued_at = status.refreshed_at.unwrap_or_default();
+        Some(StoredAccount { key: Some(key.to_string()), hash: store::key(key), record })
+    };
+    let accounts = Vec::from_iter(keepers.iter().filter_map(describe));
+    let next = accounts.last().filter(|_| accounts.len() >= limit).and_then(|it| it.key.clone());
+    AccountPage { accounts, next }
+}
+
+/// Each wake polls them all, so this is for a few.
+pub(super) fn join_all<F: Future>(
+    futures: impl Iterator<Item = F>,
+) -> impl Future<Output = Vec<F::Output>> {
+    let mut all = Vec::from_iter(futures.map(|future| (Box::pin(future), None)));
+    poll_fn(move |cx| {
+        for (future, output) in all.iter_mut().filter(|(_, output)| output.is_none()) {
+            if let Poll::Ready(ready) = future.as_mut().poll(cx) {
+                *output = Some(ready);
+            }
+        }
+        if all.iter().any(|(_, output)| output.is_none()) {
+            return Poll::Pending;
+        }
+        Poll::Ready(all.drain(..).filter_map(|(_, output)| output).collect())
+    })
+}

@@ -1,0 +1,100 @@
+//! The accounts in memory, and which of them may be forgotten.
+
+use std::collections::HashMap;
+use std::sync::{Arc, atomic::Ordering};
+
+use tokenkeeper_core::machine::Event;
+
+use crate::shared::Credential;
+use crate::{Keeper, State};
+
+pub(super) struct Table<T: Credential> {
+    entries: HashMap<Arc<str>, Entry<T>>,
+    capacity: usize,
+    sweep_at: usize,
+    /// Counts calls of `get`, to order entries by their last use.
+    uses: u64,
+}
+
+struct Entry<T: Credential> {
+    keeper: Keeper<T>,
+    last_use: u64,
+}
+
+impl<T: Credential> Table<T> {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self { entries: HashMap::new(), capacity, sweep_at: capacity, uses: 0 }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn contains(&self, key: &str) -> bool {
+        self.entries.contains_key(key)
+    }
+
+    pub(super) fn keepers(&self) -> Vec<Keeper<T>> {
+        self.entries.values().map(|entry| entry.keeper.clone()).collect()
+    }
+
+    /// The first `limit` by key, after `cursor`.
+    pub(super) fn page(&self, cursor: Option<&str>, limit: usize) -> Vec<Keeper<T>> {
+        let mut later =
+            Vec::from_iter(self.entries.iter().filter(|(key, _)| Some(&***key) > cursor));
+        if later.len() > limit {
+            later.select_nth_unstable_by_key(limit, |(key, _)| *key);
+            later.truncate(limit);
+        }
+        later.sort_unstable_by_key(|(key, _)| *key);
+        later.into_iter().map(|(_, entry)| entry.keeper.clone()).collect()
+    }
+
+    pub(super) fn touch(&mut self, key: &str) -> Option<Keeper<T>> {
+        self.uses += 1;
+        let entry = self.entries.get_mut(key)?;
+        entry.last_use = self.uses;
+        Some(entry.keeper.clone())
+    }
+
+    /// Returns the keeper for `key`, which is `new` unless there was one.
+    pub(super) fn insert(&mut self, key: Arc<str>, new: &Keeper<T>) -> Keeper<T> {
+        let entry = self.entries.entry(key);
+        entry.or_insert_with(|| Entry { keeper: new.clone(), last_use: self.uses }).keeper.clone()
+    }
+
+    /// Frees an eighth at a time, so that the cost for each new account stays small.
+    pub(super) fn sweep(&mut self) -> Vec<Keeper<T>> {
+        if self.entries.len() < self.sweep_at {
+            return Vec::new();
+        }
+        let batch = self.capacity / 8 + 1;
+        let excess = self.entries.len().saturating_sub(self.capacity) + batch;
+        let mut keys: Vec<_> = self.entries.iter().map(|(k, e)| (e.last_use, k.clone())).collect();
+        keys.sort_unstable();
+        let evicted = keys.iter().filter_map(|(_, key)| self.evict(key)).take(excess).collect();
+        let left = self.entries.len();
+        self.sweep_at = if left < self.capacity { self.capacity } else { left + left / 8 + 1 };
+        evicted
+    }
+
+    /// Returns the keeper, to be dropped outside the table's lock.
+    pub(super) fn evict(&mut self, key: &str) -> Option<Keeper<T>> {
+        let shared = &self.entries.get(key)?.keeper.shared;
+        // Read first: while ours is the only handle, nobody can start a renewal that matters.
+        let is_held = shared.handles.load(Ordering::Acquire) > 1;
+        let now = shared.setup.runtime.now();
+        let state = shared.state.lock();
+        let status = state.machine.status(now);
+        let can_be_restored = shared.setup.storage.is_some()
+            || shared.setup.self_service
+            || state.machine.credential().is_none();
+        let in_use = is_held || state.machine.deadline().is_some() || state.has_listener();
+        if in_use || status.unsaved || status.state == State::Failed || !can_be_restored {
+            return None;
+        }
+        // A store's watcher may still reach the old machine, so it must never act again.
+        shared.dispatch_with(state, now, Event::Close);
+        self.entries.remove(key).map(|entry| entry.keeper)
+    }
+}

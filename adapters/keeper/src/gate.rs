@@ -1,0 +1,161 @@
+//! The core's `Slots` behind a mutex, and one renewal's claim on them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{task::Waker, time::Duration};
+
+use tokenkeeper_core::machine::{ClaimId, SlotEvent, SlotNeed, Slots};
+
+use crate::Error;
+use crate::runtime::Runtime;
+
+pub(crate) struct Gate {
+    runtime: Arc<dyn Runtime>,
+    state: Mutex<State>,
+}
+
+struct State {
+    slots: Slots,
+    waiting: BTreeMap<ClaimId, Waker>,
+    /// Given, and not yet picked up.
+    verdicts: BTreeMap<ClaimId, Result<(), Error>>,
+    /// The gate has no task, so one of those who wait keeps its timer.
+    timekeeper: Option<(ClaimId, Duration)>,
+}
+
+/// What a renewal is to do next about its slot.
+pub(crate) enum Admission {
+    /// Give this to the machine.
+    Verdict(Result<(), Error>),
+    /// Nothing, but to call [`Claim::tick`] at this time.
+    Pending(Option<Duration>),
+}
+
+/// One renewal's place at its endpoint's gate, and at the gate for all endpoints if there is one.
+/// Dropping it gives up both.
+pub(crate) struct Claim {
+    endpoint: Place,
+    overall: Option<Place>,
+    /// It is through the first gate, and waits at the second.
+    is_between: bool,
+}
+
+struct Place {
+    gate: Arc<Gate>,
+    id: ClaimId,
+    /// What the gate takes its need to be.
+    need: SlotNeed,
+}
+
+impl Gate {
+    pub(crate) fn new(slots: Slots, runtime: &Arc<dyn Runtime>) -> Arc<Self> {
+        let (waiting, verdicts, timekeeper) = Default::default();
+        let state = Mutex::new(State { slots, waiting, verdicts, timekeeper });
+        Arc::new(Self { runtime: Arc::clone(runtime), state })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn apply(&self, mut guard: MutexGuard<'_, State>, event: SlotEvent) {
+        let (state, now, mut wakers) = (&mut *guard, self.runtime.now(), Vec::new());
+        for (id, verdict) in state.slots.handle(now, event) {
+            wakers.extend(state.waiting.remove(&id));
+            state.verdicts.insert(id, verdict);
+        }
+        if let Some(deadline) = state.slots.deadline(now)
+            && !state.timekeeper.is_some_and(|(id, at)| at <= deadline && state.waiting.contains_key(&id))
+            // The newest is likely to stay longest.
+            && let Some((&id, waker)) = state.waiting.last_key_value()
+        {
+            state.timekeeper = Some((id, deadline));
+            wakers.push(waker.clone());
+        }
+        drop(guard);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Claim {
+    pub(crate) fn new(endpoint: &Arc<Gate>, overall: Option<&Arc<Gate>>, account: u64) -> Self {
+        static RENEWALS: AtomicU64 = AtomicU64::new(0);
+        let id = ClaimId::new(RENEWALS.fetch_add(1, Ordering::Relaxed), account);
+        let place = |gate| Place { gate: Arc::clone(gate), id, need: SlotNeed::None };
+        Self { endpoint: place(endpoint), overall: overall.map(place), is_between: false }
+    }
+
+    pub(crate) fn has_slot(&self) -> bool {
+        matches!(self.endpoint.need, SlotNeed::Calling | SlotNeed::Finishing)
+    }
+
+    /// Tells the gates what the machine needs now. `waker` is woken when there is news.
+    pub(crate) fn update(&mut self, need: SlotNeed, waker: &Waker) -> Admission {
+        let Some(overall) = &mut self.overall else { return self.endpoint.update(need, waker) };
+        let is_wanted = matches!(need, SlotNeed::Wanted(_));
+        if !(is_wanted && self.is_between) {
+            self.is_between = false;
+            overall.update(if is_wanted { SlotNeed::None } else { need }, waker);
+            match self.endpoint.update(need, waker) {
+                Admission::Verdict(Ok(())) => {}
+                other => return other,
+            }
+        }
+        let admission = overall.update(need, waker);
+        self.is_between = matches!(admission, Admission::Pending(_));
+        admission
+    }
+
+    /// Returns the endpoint's limit from now on.
+    pub(crate) fn exchanged(&self, result: Result<(), Error>) -> usize {
+        let Place { gate, id, .. } = &self.endpoint;
+        gate.apply(gate.lock(), SlotEvent::Exchanged(*id, result));
+        gate.lock().slots.limit()
+    }
+
+    pub(crate) fn tick(&self) {
+        for Place { gate, id, .. } in self.overall.iter().chain([&self.endpoint]) {
+            let mut state = gate.lock();
+            if state.timekeeper.take_if(|(keeper, _)| keeper == id).is_some() {
+                gate.apply(state, SlotEvent::Tick);
+            }
+        }
+    }
+}
+
+impl Place {
+    fn update(&mut self, need: SlotNeed, waker: &Waker) -> Admission {
+        let is_wanted = matches!(need, SlotNeed::Wanted(_));
+        if need != self.need {
+            let mut state = self.gate.lock();
+            let _old = state.waiting.remove(&self.id);
+            state.timekeeper.take_if(|(id, _)| *id == self.id);
+            if !is_wanted {
+                state.verdicts.remove(&self.id);
+            }
+            // A verdict that has come holds for any priority.
+            if !state.verdicts.contains_key(&self.id) {
+                state.waiting.extend(is_wanted.then(|| (self.id, waker.clone())));
+                self.gate.apply(state, SlotEvent::Need(self.id, need));
+            }
+            self.need = need;
+        }
+        if !is_wanted {
+            return Admission::Pending(None);
+        }
+        let mut state = self.gate.lock();
+        if let Some(verdict) = state.verdicts.remove(&self.id) {
+            self.need = if verdict.is_ok() { SlotNeed::Calling } else { SlotNeed::None };
+            return Admission::Verdict(verdict);
+        }
+        state.waiting.insert(self.id, waker.clone());
+        Admission::Pending(state.timekeeper.filter(|(id, _)| *id == self.id).map(|(_, at)| at))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.update(SlotNeed::None, Waker::noop());
+    }
+}

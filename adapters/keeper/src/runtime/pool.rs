@@ -1,0 +1,148 @@
+//! A bounded set of threads, which exist only while there is work.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::task::{Poll, Waker};
+use std::{future::poll_fn, io, thread, time::Duration};
+
+use crate::reentry::Renewing;
+use crate::{Error, ErrorKind};
+
+/// How long a thread with nothing to do stays.
+pub(super) const LINGER: Duration = Duration::from_millis(250);
+/// Not even jobs that hang make a pool larger than this.
+const MAX_THREADS: usize = 512;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Runs jobs in order on up to `size` threads. Jobs that hang must not stop the rest, so it gains
+/// a thread for each `patience` in which none could start.
+pub(crate) struct Pool {
+    size: usize,
+    patience: Duration,
+    state: Mutex<State>,
+    has_jobs: Condvar,
+}
+
+struct State {
+    jobs: VecDeque<Job>,
+    threads: usize,
+    idle: usize,
+    reservations: usize,
+    started: u64,
+    is_watched: bool,
+}
+
+/// Keeps one of a pool's threads alive, so that work that has begun can always go on.
+pub(super) struct Reservation(&'static Pool);
+
+impl Pool {
+    pub(crate) const fn new(size: usize, patience: Duration) -> Self {
+        let jobs = VecDeque::new();
+        let state =
+            State { jobs, threads: 0, idle: 0, reservations: 0, started: 0, is_watched: false };
+        Self { size, patience, state: Mutex::new(state), has_jobs: Condvar::new() }
+    }
+
+    pub(super) fn reserve(&'static self) -> Reservation {
+        self.lock().reservations += 1;
+        Reservation(self)
+    }
+
+    /// `job` is dropped if there is no thread to be had.
+    pub(super) fn submit(&'static self, job: Job) -> Result<(), Error> {
+        let mut state = self.lock();
+        if state.jobs.len() < state.idle {
+            self.has_jobs.notify_one();
+        } else if state.threads >= self.size {
+            state.is_watched = state.is_watched || spawn(|| self.watch()).is_ok();
+        } else if let Err(cause) = self.grow(&mut state)
+            && state.threads == 0
+        {
+            return Err(Error::new(ErrorKind::Transient, format!("no thread to be had: {cause}")));
+        }
+        state.jobs.push_back(job);
+        Ok(())
+    }
+
+    /// Once this has been polled, `work` runs to its end whatever becomes of the future.
+    pub(crate) async fn run<R: Send + 'static>(
+        &'static self,
+        work: impl FnOnce() -> Result<R, Error> + Send + 'static,
+    ) -> Result<R, Error> {
+        let slot = Arc::new(Mutex::new((None, Waker::noop().clone())));
+        let (theirs, renewing) = (Arc::clone(&slot), Renewing::current());
+        self.submit(Box::new(move || {
+            let result = catch_unwind(AssertUnwindSafe(|| renewing.during(work)));
+            let mut slot = theirs.lock().unwrap_or_else(PoisonError::into_inner);
+            slot.0 = Some(result);
+            let waker = slot.1.clone();
+            drop(slot);
+            waker.wake();
+        }))?;
+        let result = poll_fn(|cx| {
+            let mut slot = slot.lock().unwrap_or_else(PoisonError::into_inner);
+            slot.1.clone_from(cx.waker());
+            slot.0.take().map_or(Poll::Pending, Poll::Ready)
+        });
+        result.await.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    fn grow(&'static self, state: &mut State) -> io::Result<()> {
+        spawn(|| self.work()).map(|()| state.threads += 1)
+    }
+
+    fn work(&self) {
+        let mut state = self.lock();
+        loop {
+            while let Some(job) = state.jobs.pop_front() {
+                state.started += 1;
+                drop(state);
+                // A result's destructor is the user's code.
+                let _ = catch_unwind(AssertUnwindSafe(job));
+                state = self.lock();
+            }
+            state.idle += 1;
+            let waited = self.has_jobs.wait_timeout(state, LINGER);
+            let (guard, wait) = waited.unwrap_or_else(PoisonError::into_inner);
+            state = guard;
+            state.idle -= 1;
+            let is_reserved = state.threads == 1 && state.reservations > 0;
+            if wait.timed_out() && state.jobs.is_empty() && !is_reserved {
+                state.threads -= 1;
+                return state.jobs.shrink_to_fit();
+            }
+        }
+    }
+
+    fn watch(&'static self) {
+        loop {
+            let started = self.lock().started;
+            thread::sleep(self.patience);
+            let mut state = self.lock();
+            state.is_watched = !state.jobs.is_empty();
+            if !state.is_watched {
+                return;
+            }
+            if state.started == started && state.threads < MAX_THREADS {
+                // If this fails, the next round tries again.
+                let _ = self.grow(&mut state);
+            }
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.0.lock().reservations -= 1;
+    }
+}
+
+pub(super) fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    thread::Builder::new().name("tokenkeeper".into()).spawn(work).map(drop)
+}

@@ -1,0 +1,86 @@
+//! Timers for any executor. The usual crates panic if their thread cannot start.
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use super::pool::{LINGER, spawn};
+
+/// An `Instant` overflows on absurd spans.
+const LONGEST: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+static TIMERS: Mutex<Timers> = Mutex::new(Timers { due: BTreeMap::new(), wakes_at: None });
+static CHANGED: Condvar = Condvar::new();
+
+struct Timers {
+    due: BTreeMap<(Instant, u64), Waker>,
+    /// When the thread will next look; `None` if there is no thread.
+    wakes_at: Option<Instant>,
+}
+
+/// Completes after a span of real time.
+pub(crate) struct Delay((Instant, u64));
+
+impl Delay {
+    pub(crate) fn new(span: Duration) -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        Self((Instant::now() + span.min(LONGEST), COUNT.fetch_add(1, Ordering::Relaxed)))
+    }
+}
+
+impl Future for Delay {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let (deadline, waker) = (self.0.0, cx.waker().clone());
+        if Instant::now() >= deadline {
+            return Poll::Ready(());
+        }
+        let mut timers = lock();
+        if timers.wakes_at.is_none() && spawn(run).is_err() {
+            // Until there is a thread, the task watches the clock itself.
+            drop(timers);
+            waker.wake();
+            return Poll::Pending;
+        }
+        if timers.wakes_at.is_none_or(|at| deadline < at) {
+            timers.wakes_at = Some(deadline);
+            CHANGED.notify_one();
+        }
+        let _old = timers.due.insert(self.0, waker);
+        drop(timers);
+        Poll::Pending
+    }
+}
+
+impl Drop for Delay {
+    fn drop(&mut self) {
+        let _waker = lock().due.remove(&self.0);
+    }
+}
+
+fn run() {
+    let mut timers = lock();
+    while let Some(first) = timers.due.first_entry() {
+        let now = Instant::now();
+        // Short naps let the thread end soon after the last timer is dropped.
+        let nap = first.key().0.saturating_duration_since(now).min(LINGER);
+        if nap.is_zero() {
+            let waker = first.remove();
+            drop(timers);
+            waker.wake();
+            timers = lock();
+        } else {
+            timers.wakes_at = Some(now + nap);
+            timers = CHANGED.wait_timeout(timers, nap).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+    timers.wakes_at = None;
+}
+
+fn lock() -> MutexGuard<'static, Timers> {
+    TIMERS.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,130 @@
+//! A lock for a store whose server cannot tell when a holder has died.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use async_lock::{Mutex, MutexGuardArc};
+use futures_lite::future::or;
+
+use crate::Error;
+use crate::runtime::{BoxFuture, Delay, system, threads::Threads};
+
+const POLL: Duration = Duration::from_millis(20);
+const RENEWALS_PER_LEASE: u32 = 5;
+/// A lease that lapsed is left to its holder for this many renewals, counted from when the taker
+/// reached the server. After an outage, that holder may have a rotated token still to save.
+const RENEWALS_OF_GRACE: u32 = 3;
+
+/// What a [`Lease`] asks of the server, which does each atomically and says whether it did.
+///
+/// The server keeps a lease's holder and its end. The holder stays on record past the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LeaseCommand {
+    /// If there is no holder, or it is us: record us, with a new end.
+    Take,
+    /// The same, and also if another's lease has ended.
+    TakeOver,
+    /// If we are the holder: set a new end.
+    Renew,
+    /// If we are the holder: forget the lease.
+    Release,
+}
+
+/// A lock that runs out if its holder dies. It is renewed in the background until it is dropped,
+/// with no thread of its own. Use it as a [`Store::Lock`](super::Store::Lock).
+pub struct Lease {
+    server: Arc<Server>,
+    /// Dropping this tells the task that renews to release the lease and end.
+    _alive: Option<MutexGuardArc<()>>,
+}
+
+type Sender = dyn Fn(LeaseCommand, &str) -> BoxFuture<'static, Result<bool, Error>> + Send + Sync;
+
+struct Server {
+    send: Box<Sender>,
+    holder: String,
+    interval: Duration,
+    is_released: AtomicBool,
+}
+
+impl Lease {
+    /// Waits for a lease of this `length`, and takes it. `send` gets each command and our name as
+    /// a holder. Commands must take effect in the order in which they were sent.
+    ///
+    /// # Errors
+    ///
+    /// Those of `send`, or if no thread can be started.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping this future gives up, and releases the lease if it was taken meanwhile.
+    pub async fn take<F>(
+        length: Duration,
+        send: impl Fn(LeaseCommand, &str) -> F + Send + Sync + 'static,
+    ) -> Result<Self, Error>
+    where
+        F: Future<Output = Result<bool, Error>> + Send + 'static,
+    {
+        let server = Arc::new(Server {
+            send: Box::new(move |command, holder| Box::pin(send(command, holder))),
+            holder: format!("{:016x}{:016x}", system::entropy(), system::entropy()),
+            interval: (length / RENEWALS_PER_LEASE).max(Duration::from_millis(1)),
+            is_released: false.into(),
+        });
+        let latch = Arc::new(Mutex::new(()));
+        let mut lease = Self { server: Arc::clone(&server), _alive: latch.try_lock_arc() };
+        Threads::try_spawn(Box::pin(async move { server.renew_until(&latch).await }))?;
+        lease.confirm().await.map(|()| lease)
+    }
+
+    /// Makes sure that it is still held, and otherwise waits to take it anew.
+    ///
+    /// # Errors
+    ///
+    /// Those of `send`.
+    pub async fn confirm(&mut self) -> Result<(), Error> {
+        let grace = self.server.interval * RENEWALS_OF_GRACE;
+        let (mut command, mut reached) = (LeaseCommand::Take, None);
+        while !self.server.run(command).await? {
+            if reached.get_or_insert_with(Instant::now).elapsed() >= grace {
+                command = LeaseCommand::TakeOver;
+            }
+            Delay::new(POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Lets go, and waits for the server. If that fails, the lease runs out by itself.
+    pub async fn release(self) {
+        let released = self.server.run(LeaseCommand::Release).await;
+        self.server.is_released.store(released.is_ok(), Ordering::Release);
+    }
+}
+
+impl Server {
+    async fn run(&self, command: LeaseCommand) -> Result<bool, Error> {
+        (self.send)(command, &self.holder).await
+    }
+
+    async fn renew_until(&self, dropped: &Mutex<()>) {
+        let renew = async {
+            loop {
+                Delay::new(self.interval).await;
+                // A lost lease shows when the lock is next confirmed, before any exchange.
+                let _ = self.run(LeaseCommand::Renew).await;
+            }
+        };
+        or(async { drop(dropped.lock().await) }, renew).await;
+        if !self.is_released.load(Ordering::Acquire) {
+            let _ = self.run(LeaseCommand::Release).await;
+        }
+    }
+}
+
+impl fmt::Debug for Lease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lease").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,124 @@
+//! What a renewal's task does beside its steps: it keeps the machine's timer, queues for a slot,
+//! and tells the machine if it dies (G5).
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokenkeeper_core::machine::{Event, SlotNeed, Step, StepId};
+
+use crate::gate::{Admission, Claim};
+use crate::runtime::Task;
+use crate::shared::{Credential, Shared};
+use crate::step_queue::StepQueue;
+use crate::{Error, ErrorKind, metrics};
+
+/// Timers overflow on absurd spans, and waking early is harmless.
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Supervisor<T: Credential> {
+    shared: Arc<Shared<T>>,
+    claim: Option<Claim>,
+    queued_at: Option<Duration>,
+    timer: Option<(Duration, Task)>,
+    finished: bool,
+}
+
+impl<T: Credential> Supervisor<T> {
+    pub(crate) fn new(shared: Arc<Shared<T>>) -> Self {
+        let (setup, account) = (&shared.setup, Arc::as_ptr(&shared).addr() as u64);
+        let claim = setup.fleet.as_ref();
+        let claim = claim.map(|fleet| Claim::new(&setup.gate, fleet.overall.as_ref(), account));
+        Self { shared, claim, queued_at: None, timer: None, finished: false }
+    }
+
+    pub(crate) fn has_slot(&self) -> bool {
+        self.claim.as_ref().is_some_and(Claim::has_slot)
+    }
+
+    pub(crate) fn exchanged(&self, result: Result<(), Error>) {
+        if let Some(claim) = &self.claim {
+            metrics::limit(claim.exchanged(result));
+        }
+    }
+
+    /// The next step; `None` once the machine is idle.
+    pub(crate) fn poll_next(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<(StepId, Step<Arc<T>>)>> {
+        let next = self.poll_until(cx, StepQueue::take);
+        self.finished = matches!(next, Poll::Ready(None));
+        next
+    }
+
+    pub(crate) fn poll_stopped(&mut self, cx: &mut Context<'_>, id: StepId) -> Poll<()> {
+        self.poll_until(cx, |steps, _| (!steps.is_wanted(id)).then_some(()))
+    }
+
+    /// Passes on verdicts and ticks until `check` finds something.
+    fn poll_until<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        check: impl Fn(&mut StepQueue<T>, bool) -> Option<R>,
+    ) -> Poll<R> {
+        loop {
+            let waker = cx.waker().clone();
+            let mut state = self.shared.state.lock();
+            let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
+            if let Some(found) = check(&mut state.activity().steps, deadline.is_none()) {
+                state.shrink();
+                return Poll::Ready(found);
+            }
+            let deadline = deadline.unwrap_or(Duration::MAX);
+            let _old = state.activity().steps.sleep(waker, deadline, need);
+            drop(state);
+
+            let Admission::Pending(alarm) = self.queue(cx, need) else { continue };
+            ready!(self.poll_timer(cx, alarm.map_or(deadline, |alarm| alarm.min(deadline))));
+            self.claim.iter().for_each(Claim::tick);
+            self.shared.dispatch(Event::Tick);
+        }
+    }
+
+    /// A verdict that it returns has been given to the machine.
+    fn queue(&mut self, cx: &Context<'_>, need: SlotNeed) -> Admission {
+        let Some(claim) = &mut self.claim else { return Admission::Pending(None) };
+        let admission = claim.update(need, cx.waker());
+        let now = || self.shared.setup.runtime.now().monotonic();
+        let is_wanted = matches!(need, SlotNeed::Wanted(_));
+        self.queued_at = is_wanted.then(|| self.queued_at.unwrap_or_else(now));
+        if let Admission::Verdict(verdict) = &admission {
+            let waited = self.queued_at.take().map(|at| now().saturating_sub(at));
+            metrics::admission(verdict.as_ref().err(), waited.unwrap_or_default());
+            self.shared.dispatch(Event::Admitted(verdict.clone()));
+        }
+        admission
+    }
+
+    fn poll_timer(&mut self, cx: &mut Context<'_>, deadline: Duration) -> Poll<()> {
+        let runtime = &self.shared.setup.runtime;
+        self.timer.take_if(|(armed, _)| *armed != deadline);
+        let (_, timer) = self.timer.get_or_insert_with(|| {
+            let latest = runtime.now().after(LONGEST_SLEEP).monotonic();
+            (deadline, runtime.sleep_until(deadline.min(latest)))
+        });
+        timer.as_mut().poll(cx).map(|()| self.timer = None)
+    }
+}
+
+impl<T: Credential> Drop for Supervisor<T> {
+    fn drop(&mut self) {
+        if self.finished {
+            return;
+        }
+        let mut state = self.shared.state.lock();
+        let steps = std::mem::take(&mut state.activity().steps);
+        // Without a step to name, the machine can only be in the queue.
+        let event = steps.last_started().map(Event::Abandoned).unwrap_or_else(|| {
+            let message = "the renewal could not start: no thread, or its runtime has shut down";
+            Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
+        });
+        self.shared.dispatch_with(state, self.shared.setup.runtime.now(), event);
+    }
+}

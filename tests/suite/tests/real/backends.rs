@@ -1,0 +1,141 @@
+//! Redis and PostgreSQL as they are run: watched by sentinels, sharded, or behind a pooler.
+
+use std::process::Command;
+
+use crate::postgres::Postgres;
+use crate::process::{Process, eventually};
+use crate::redis::{Redis, free_port};
+
+pub enum Backend {
+    Redis(Redis),
+    Sentinel(Watched),
+    Cluster(Vec<Redis>),
+    Postgres(Postgres),
+    PgBouncer { server: Postgres, url: String, _process: Process },
+}
+
+/// A master, its replica and one sentinel.
+pub struct Watched {
+    pub servers: [Redis; 2],
+    port: u16,
+    _sentinel: Process,
+}
+
+impl Backend {
+    pub const ALL: [fn() -> Self; 5] =
+        [Self::redis, Self::sentinel, Self::cluster, Self::postgres, Self::pgbouncer];
+
+    pub fn redis() -> Self {
+        Self::Redis(Redis::start(&[]))
+    }
+
+    pub fn sentinel() -> Self {
+        Self::Sentinel(Watched::start())
+    }
+
+    pub fn cluster() -> Self {
+        let start = |_| {
+            Redis::start(&["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()])
+        };
+        let nodes = Vec::from_iter((0..3).map(start));
+        for (node, slots) in
+            nodes.iter().zip([["0", "5000"], ["5001", "11000"], ["11001", "16383"]])
+        {
+            node.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", slots[0], slots[1]]);
+            let (_, bus): (String, String) = node.run(&["CONFIG", "GET", "cluster-port"]);
+            nodes[0].run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &node.port.to_string(), &bus]);
+        }
+        wait_for_cluster(&nodes);
+        Self::Cluster(nodes)
+    }
+
+    pub fn postgres() -> Self {
+        Self::Postgres(Postgres::start())
+    }
+
+    pub fn pgbouncer() -> Self {
+        let server = Postgres::start();
+        let (_process, url) = server.bouncer();
+        Self::PgBouncer { server, url, _process }
+    }
+
+    pub fn url(&self) -> String {
+        match self {
+            Self::Redis(server) => server.url(),
+            Self::Sentinel(watched) => watched.url(),
+            Self::Cluster(nodes) => {
+                format!("redis+cluster://127.0.0.1:1,127.0.0.1:{}", nodes[1].port)
+            }
+            Self::Postgres(server) => server.url(),
+            Self::PgBouncer { url, .. } => url.clone(),
+        }
+    }
+
+    /// Every server that has data crashes, and comes back.
+    pub fn restart(&mut self) {
+        let restart = |server: &mut Redis| {
+            server.kill();
+            server.restart();
+        };
+        match self {
+            Self::Redis(server) => restart(server),
+            Self::Sentinel(watched) => restart(&mut watched.servers[0]),
+            Self::Cluster(nodes) => {
+                nodes.iter_mut().for_each(restart);
+                wait_for_cluster(nodes);
+            }
+            Self::Postgres(server) | Self::PgBouncer { server, .. } => server.restart(),
+        }
+    }
+}
+
+impl Watched {
+    pub fn start() -> Self {
+        let master = Redis::start(&["--repl-diskless-sync-delay", "0"]);
+        let replica = Redis::start(&["--replicaof", "127.0.0.1", &master.port.to_string()]);
+        eventually("the replica is in step", || {
+            master.run::<String>(&["INFO"]).contains("state=online")
+        });
+        let (path, port) = (master.folder.path().join("sentinel.conf"), free_port());
+        let settings = format!(
+            "bind 127.0.0.1\nport {port}\nrequirepass watcher\nsentinel monitor main 127.0.0.1 {} 1\n\
+             sentinel down-after-milliseconds main 2000\n",
+            master.port
+        );
+        std::fs::write(&path, settings).unwrap();
+        let mut sentinel = Process::start(Command::new("redis-sentinel").arg(path));
+        while !sentinel.line().contains("+slave") {}
+        Self { servers: [master, replica], port, _sentinel: sentinel }
+    }
+
+    /// The first sentinel that it names is down.
+    pub fn url(&self) -> String {
+        format!(
+            "redis+sentinel://127.0.0.1:1,127.0.0.1:{}/main/2?sentinel_login=:watcher",
+            self.port
+        )
+    }
+
+    /// Has the sentinel promote the replica, while the master still runs.
+    pub fn fail_over(&self) {
+        let mut order = Command::new("redis-cli");
+        order.env("REDISCLI_AUTH", "watcher").args([
+            "-p",
+            &self.port.to_string(),
+            "SENTINEL",
+            "FAILOVER",
+            "main",
+        ]);
+        eventually("the failover begins", || order.output().unwrap().stdout.starts_with(b"OK"));
+    }
+
+    pub fn has_failed_over(&self) -> bool {
+        self.servers[1].run::<String>(&["INFO"]).contains("role:master")
+    }
+}
+
+fn wait_for_cluster(nodes: &[Redis]) {
+    let is_up =
+        |node: &Redis| node.run::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok");
+    eventually("the cluster is up", || nodes.iter().all(is_up));
+}

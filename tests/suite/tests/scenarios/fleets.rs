@@ -1,0 +1,307 @@
+//! Running many accounts: listing, removing, watching and keeping them alive.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
+
+use futures_lite::future::{block_on, poll_once, zip};
+use tokenkeeper::runtime::Task;
+use tokenkeeper::{Accounts, Issued, Keeper, StoredAccount};
+use tokenkeeper_suite::Place;
+
+use crate::rig::*;
+
+const DAY: u64 = 86_400;
+
+fn host(rig: &Rig, folder: &tempfile::TempDir) -> Keeper {
+    let store = Some(Place::File(folder.path().join("tokens.json")));
+    Options { store, ..rig.options(rig.provider()) }.build(Kind::Ureq).unwrap().keeper().clone()
+}
+
+fn sign_in(rig: &Rig, accounts: &Accounts, count: usize) {
+    for user in 0..count {
+        block_on(accounts.get(&format!("user-{user}")).sign_in(rig.server.sign_in())).unwrap();
+    }
+}
+
+fn list(accounts: &Accounts) -> Vec<StoredAccount> {
+    let (mut all, mut cursor) = (Vec::new(), None);
+    loop {
+        let page = block_on(accounts.list(cursor.as_deref(), 3)).unwrap();
+        assert!(page.accounts.len() <= 3);
+        all.extend(page.accounts);
+        cursor = page.next;
+        if cursor.is_none() {
+            return all;
+        }
+    }
+}
+
+/// As the first release would have written it.
+fn forget_name(folder: &tempfile::TempDir, account: &StoredAccount) {
+    let path = folder.path().join(format!("tokens.json.accounts/{}.json", account.hash()));
+    let mut record: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    record.as_object_mut().unwrap().remove("account").unwrap();
+    std::fs::write(path, record.to_string()).unwrap();
+}
+
+#[test]
+fn accounts_are_listed_by_key_or_else_by_hash() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let names =
+        |accounts| BTreeSet::from_iter(list(accounts).iter().map(|it| it.key().map(String::from)));
+    let expected = BTreeSet::from_iter((0..7).map(|user| Some(format!("user-{user}"))));
+    let [in_memory, first, restarted] =
+        [rig.client(Kind::Ureq).keeper().clone(), host(&rig, &folder), host(&rig, &folder)]
+            .map(|it| it.accounts(10));
+    assert!(list(&first).is_empty());
+    sign_in(&rig, &in_memory, 7);
+    sign_in(&rig, &first, 7);
+    assert_eq!([names(&in_memory), names(&restarted)], [expected.clone(), expected.clone()]);
+    assert!(restarted.is_empty() && list(&restarted).iter().all(StoredAccount::is_signed_in));
+
+    let old = list(&restarted).remove(0);
+    forget_name(&folder, &old);
+    assert_eq!((list(&restarted)[0].key(), list(&restarted)[0].hash()), (None, old.hash()));
+    block_on(restarted.get(old.key().unwrap()).refresh()).unwrap();
+    assert_eq!(names(&restarted), expected);
+}
+
+#[test]
+fn a_removal_reaches_other_hosts_and_a_purge_leaves_nothing() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let [ours, theirs] = [(); 2].map(|()| host(&rig, &folder).accounts(10));
+    sign_in(&rig, &theirs, 1);
+    block_on(ours.remove("user-0")).unwrap();
+    assert!(ours.is_empty() && !list(&ours)[0].is_signed_in());
+    assert_eq!(
+        block_on(theirs.get("user-0").refresh()).unwrap_err().kind(),
+        ErrorKind::NeedsReauth
+    );
+    block_on(theirs.close()).unwrap();
+
+    for key in ["user-0", "never seen"] {
+        block_on(ours.purge(key)).unwrap();
+    }
+    assert_eq!(folder.path().join("tokens.json.accounts").read_dir().unwrap().count(), 0);
+    assert_eq!(rig.token_calls(), 0);
+}
+
+#[test]
+fn the_real_status_is_loaded_with_no_token_call() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    sign_in(&rig, &host(&rig, &folder).accounts(10), 1);
+    let accounts = host(&rig, &folder).accounts(10);
+    assert_eq!(accounts.get("user-0").status().state, State::Empty);
+    let status = |key| accounts.get(key).load_status_blocking();
+    assert_eq!((status("user-0").state, status("user-0").signed_in), (State::Valid, true));
+    assert_eq!((status("user-1").state, status("user-1").signed_in), (State::NeedsReauth, false));
+    assert_eq!(rig.token_calls(), 0);
+}
+
+#[test]
+fn one_stream_loses_no_accounts_need_to_sign_in() {
+    let refuse =
+        async |_| Err::<Issued<()>, _>(tokenkeeper::Error::new(ErrorKind::NeedsReauth, "no"));
+    let accounts = Keeper::builder(refuse).build().accounts(10);
+    let mut changes = accounts.changes();
+    for user in 0..500 {
+        block_on(accounts.get(&user.to_string()).token()).unwrap_err();
+    }
+    block_on(accounts.close()).unwrap();
+    for user in 0..500 {
+        assert!(
+            matches!(changes.recv_blocking(), Some((key, Change::NeedsReauth(_))) if key == user.to_string())
+        );
+    }
+    assert_eq!(changes.recv_blocking(), None);
+}
+
+#[test]
+fn keep_alive_is_spread_out_and_done_once_by_two_hosts() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let first = host(&rig, &folder).accounts(100);
+    sign_in(&rig, &first, 40);
+    block_on(first.remove("user-0")).unwrap();
+    block_on(first.close()).unwrap();
+    forget_name(&folder, list(&first).iter().find(|it| it.is_signed_in()).unwrap());
+
+    let hosts = [(); 2].map(|()| host(&rig, &folder).accounts(100));
+    let calls_after = |days| {
+        rig.advance(days * DAY);
+        let round = |host: usize| hosts[host].keep_alive_once(Duration::from_secs(100 * DAY));
+        assert_eq!(block_on(zip(round(0), round(1))), (Ok(()), Ok(())));
+        rig.token_calls()
+    };
+    assert_eq!(calls_after(39), 0);
+    assert!((1..39).contains(&calls_after(6)));
+    assert_eq!([calls_after(5), calls_after(20)], [39, 39]);
+    assert!(rig.server.counters().replays == 0 && hosts.iter().all(Accounts::is_empty));
+}
+
+#[test]
+fn keep_alive_runs_until_the_accounts_are_dropped() {
+    let rig = Rig::new();
+    let accounts = rig.client(Kind::Ureq).keeper().accounts(10);
+    sign_in(&rig, &accounts, 1);
+    let mut running = Box::pin(accounts.keep_alive(Duration::from_secs(2 * DAY)));
+    let mut changes = accounts.changes();
+    assert!(block_on(poll_once(&mut running)).is_none());
+    rig.advance(DAY);
+    assert!(block_on(poll_once(&mut running)).is_none());
+    assert_eq!(changes.recv_blocking(), Some(("user-0".into(), Change::Refreshed)));
+    assert!(block_on(poll_once(&mut running)).is_none());
+    drop(accounts);
+    rig.advance(DAY);
+    block_on(running);
+}
+
+#[test]
+fn each_account_can_have_its_own_endpoint_and_one_that_fails_stops_no_other() {
+    let (rig, broken, folder) = (Rig::new(), Rig::new(), tempfile::tempdir().unwrap());
+    broken.route("/token", |_| {
+        Response::builder().status(503).header("retry-after", "60").body(vec![]).unwrap()
+    });
+    let providers = (rig.provider(), broken.provider());
+    let accounts = host(&rig, &folder).accounts_with(100, move |key| match key {
+        "well" => Ok(providers.0.clone()),
+        "unknown" => Err(tokenkeeper::Error::new(ErrorKind::Usage, "no such customer")),
+        "mistyped" => Ok(Provider::oauth2("not a URL", "id")),
+        _ => Ok(providers.1.clone()),
+    });
+    sign_in(&broken, &accounts, 20);
+    for user in 0..20 {
+        let error = block_on(accounts.get(&format!("user-{user}")).refresh()).unwrap_err();
+        assert_eq!(error.message().contains("no call was made"), user >= 8);
+    }
+    block_on(accounts.get("well").sign_in(rig.server.sign_in())).unwrap();
+    block_on(accounts.get("well").refresh()).unwrap();
+    assert_eq!(rig.token_calls(), 1);
+
+    let kind = |key| block_on(accounts.get(key).sign_in(rig.server.sign_in())).unwrap_err().kind();
+    assert_eq!([kind("unknown"), kind("mistyped")], [ErrorKind::Usage, ErrorKind::Misconfigured]);
+    assert_eq!(accounts.len(), 21);
+}
+
+#[test]
+fn errors_that_are_each_about_one_call_never_open_the_breaker() {
+    let rig = Rig::new();
+    rig.route("/token", |_| {
+        Response::builder().status(400).header("retry-after", "60").body(vec![]).unwrap()
+    });
+    let accounts = rig.client(Kind::Ureq).keeper().accounts(100);
+    sign_in(&rig, &accounts, 20);
+    for user in 0..20 {
+        let error = block_on(accounts.get(&format!("user-{user}")).refresh()).unwrap_err();
+        assert!(!error.message().contains("no call was made"));
+    }
+}
+
+#[test]
+fn a_set_limit_holds_and_a_sign_in_passes_the_queue() {
+    let (calls, (release, released)) = (Arc::new(AtomicUsize::new(0)), mpsc::channel::<()>());
+    let ((arrived, has_arrived), released, count) =
+        (mpsc::channel(), Mutex::new(released), calls.clone());
+    let refresher = move |_| {
+        count.fetch_add(1, SeqCst);
+        arrived.send(()).unwrap();
+        released.lock().unwrap().recv().unwrap_err();
+        Ok(Issued::new(1))
+    };
+    let keeper = Keeper::builder_blocking(refresher).policy(|it| it.max_concurrent_exchanges = 3);
+    let accounts = keeper.build().accounts(100);
+    let keepers = Vec::from_iter((0..20).map(|user| accounts.get(&user.to_string())));
+    let mut waiting = Vec::from_iter(keepers.iter().map(|keeper| Box::pin(keeper.token())));
+    waiting.iter_mut().for_each(|future| assert!(block_on(poll_once(future)).is_none()));
+    has_arrived.iter().take(3).for_each(drop);
+    block_on(accounts.get("new").sign_in(Issued::new(2))).unwrap();
+    assert_eq!(calls.load(SeqCst), 3);
+    drop(release);
+    assert!(waiting.into_iter().all(|future| *block_on(future).unwrap() == 1));
+    assert_eq!(calls.load(SeqCst), 20);
+}
+
+#[test]
+fn a_renewal_that_cannot_start_is_an_error() {
+    let keeper = Keeper::builder(async |_| Ok(Issued::new(()))).runtime(drop::<Task>).build();
+    let error = block_on(keeper.accounts(1).get("a").token()).unwrap_err();
+    assert!(error.kind() == ErrorKind::Transient && !error.reply_lost());
+}
+
+#[derive(Default)]
+struct Names(Mutex<BTreeSet<String>>);
+
+impl Names {
+    fn note(&self, key: &metrics::Key) {
+        let labels = key.labels().map(|label| format!(" {}={}", label.key(), label.value()));
+        self.0.lock().unwrap().insert(key.name().to_owned() + &String::from_iter(labels));
+    }
+}
+
+impl metrics::Recorder for Names {
+    fn describe_counter(
+        &self,
+        _: metrics::KeyName,
+        _: Option<metrics::Unit>,
+        _: metrics::SharedString,
+    ) {
+    }
+    fn describe_gauge(
+        &self,
+        _: metrics::KeyName,
+        _: Option<metrics::Unit>,
+        _: metrics::SharedString,
+    ) {
+    }
+    fn describe_histogram(
+        &self,
+        _: metrics::KeyName,
+        _: Option<metrics::Unit>,
+        _: metrics::SharedString,
+    ) {
+    }
+
+    fn register_counter(&self, key: &metrics::Key, _: &metrics::Metadata<'_>) -> metrics::Counter {
+        self.note(key);
+        metrics::Counter::noop()
+    }
+
+    fn register_gauge(&self, key: &metrics::Key, _: &metrics::Metadata<'_>) -> metrics::Gauge {
+        self.note(key);
+        metrics::Gauge::noop()
+    }
+
+    fn register_histogram(
+        &self,
+        key: &metrics::Key,
+        _: &metrics::Metadata<'_>,
+    ) -> metrics::Histogram {
+        self.note(key);
+        metrics::Histogram::noop()
+    }
+}
+
+#[test]
+fn metrics_name_no_account() {
+    let (names, folder) = (Names::default(), tempfile::tempdir().unwrap());
+    let keeper = Keeper::builder(async |_| Ok(Issued::new(1))).runtime(|task: Task| block_on(task));
+    let accounts =
+        keeper.store(tokenkeeper::FileStore::new(folder.path().join("a"))).build().accounts(1);
+    metrics::with_local_recorder(&names, || block_on(accounts.get("alice").token()).unwrap());
+    let expected = [
+        "changes_total change=Refreshed",
+        "exchange_limit",
+        "exchange_seconds outcome=Ok",
+        "exchanges_total reason=Missing outcome=Ok",
+        "queue_seconds outcome=Ok",
+        "store_seconds step=Load outcome=Ok",
+        "store_seconds step=Lock outcome=Ok",
+        "store_seconds step=Save outcome=Ok",
+    ];
+    assert_eq!(
+        names.0.into_inner().unwrap(),
+        expected.map(|name| format!("tokenkeeper_{name}")).into()
+    );
+}
