@@ -28,8 +28,10 @@ struct Cost {
 /// for ten times the accounts, over that for these.
 pub fn compare(runtime: &Runtime) -> [f64; 4] {
     let far = FarSide::start();
-    let builder = || Client::builder(Provider::oauth2(&far.endpoint, "id")).origin("http://127.0.0.1");
-    let in_memory = |builder: Builder, count| burst(runtime, &signed_in(runtime, builder, count), count);
+    let builder =
+        || Client::builder(Provider::oauth2(&far.endpoint, "id")).origin("http://127.0.0.1");
+    let in_memory =
+        |builder: Builder, count| burst(runtime, &signed_in(runtime, builder, count), count);
     // As after a deploy: a new client finds each account in the store.
     let stored = |builder: &dyn Fn() -> Builder| {
         runtime.block_on(signed_in(runtime, builder(), ACCOUNTS).close()).expect("all is saved");
@@ -52,10 +54,15 @@ pub fn compare(runtime: &Runtime) -> [f64; 4] {
     let middle = |row: usize, part: fn(Cost) -> f64| median(rounds.map(|round| part(round[row])));
     println!("\n{:<32}{:>10}{:>12}", "a burst of 10,000 accounts", "seconds", "processor");
     for (row, name) in ["floor", "memory", "Redis", "PostgreSQL"].into_iter().enumerate() {
-        println!("{name:<32}{:>10.2}{:>12.2}", middle(row, |it| it.wall), middle(row, |it| it.processor));
+        println!(
+            "{name:<32}{:>10.2}{:>12.2}",
+            middle(row, |it| it.wall),
+            middle(row, |it| it.processor)
+        );
     }
     println!("{:<32}{:>10.2}{:>12.2}", "100,000 in memory", tenfold.wall, tenfold.processor);
-    let [memory, redis, postgres] = [1, 2, 3].map(|row| median(rounds.map(|it| it[row].wall / it[0].wall)));
+    let [memory, redis, postgres] =
+        [1, 2, 3].map(|row| median(rounds.map(|it| it[row].wall / it[0].wall)));
     [memory, redis, postgres, tenfold.processor / middle(1, |it| it.processor)]
 }
 

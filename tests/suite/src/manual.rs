@@ -10,6 +10,9 @@ mod axios {}
 #[doc = include_str!("../../../docs/browser.md")]
 mod browser {}
 
+#[doc = include_str!("../../../docs/fleets.md")]
+mod fleets {}
+
 #[doc = include_str!("../../../docs/providers.md")]
 mod providers {}
 

@@ -1,7 +1,7 @@
 //! Many accounts in a process of their own, for the tests to measure. The settings are the default
 //! ones, but that callers wait longer: how fast a burst is served is the benchmark's question.
 //!
-//! usage: fleet reqwest|ureq ENDPOINT ACCOUNTS [STORE]
+//! usage: `fleet reqwest|ureq ENDPOINT ACCOUNTS [STORE]`
 //!
 //! It reads lines. `sign_in` gives account N the refresh token `N:0`, `restart` makes a new client,
 //! and `token` and `refresh` ask that of every account in the same instant. Each is answered with

@@ -220,6 +220,7 @@ fn running_out_of_threads_or_files_is_an_error() {
     // Root has no limit on threads.
     let user = Some(program.metadata().unwrap().uid()).filter(|ours| *ours != 0).unwrap_or(54_321);
     let file = format!("file:{}/tokens.json", folder.path().display());
+    let (endpoint, log) = (Endpoint::start(), folder.path().join("log"));
     for store in [None, Some(file), Some(redis.url()), Some(postgres.url())] {
         for (client, limit) in [
             ("reqwest", "--nproc=1:"),
@@ -227,7 +228,7 @@ fn running_out_of_threads_or_files_is_an_error() {
             ("reqwest", "--nofile=3:"),
             ("ureq", "--nofile=3:"),
         ] {
-            let (endpoint, log) = (Endpoint::start(), folder.path().join("log"));
+            *endpoint.books() = Books::default();
             let mut command = Command::new(&program);
             command.uid(user).stderr(std::fs::File::create(&log).unwrap());
             let mut fleet = endpoint.run(command, client, 50, store.as_deref());
@@ -248,8 +249,9 @@ fn running_out_of_threads_or_files_is_an_error() {
             );
             assert!(set(&limit.replace(['1', '3'], "1000")));
             eventually("all recover", || ask(&mut fleet, "token")["outcomes"]["Ok"] == 50);
+            ask(&mut fleet, "restart");
             assert!(fleet.finish().success());
-            assert_eq!(std::fs::read_to_string(log).unwrap(), "", "{client} {limit} {store:?}");
+            assert_eq!(std::fs::read_to_string(&log).unwrap(), "", "{client} {limit} {store:?}");
         }
     }
 }
