@@ -106,5 +106,10 @@ step_mutants() {
 step_semver() {
   (($# == 1)) || fail "usage: tests/run semver REV"
   need_crate cargo-semver-checks cargo-semver-checks
-  cargo semver-checks --workspace --all-features --release-type minor --baseline-rev "$1"
+  # A crate that is new since then has no promise to keep.
+  local crate packages=()
+  for crate in "${PUBLISHED[@]}"; do
+    ! git grep -q "^name = \"$crate\"$" "$1" -- '*/Cargo.toml' || packages+=(--package "$crate")
+  done
+  cargo semver-checks "${packages[@]}" --all-features --release-type minor --baseline-rev "$1"
 }
