@@ -114,11 +114,15 @@ impl<T: Credential> Drop for Supervisor<T> {
         }
         let mut state = self.shared.state.lock();
         let steps = std::mem::take(&mut state.activity().steps);
-        // Without a step to name, the machine can only be in the queue.
-        let event = steps.last_started().map(Event::Abandoned).unwrap_or_else(|| {
-            let message = "the renewal could not start: no thread, or its runtime has shut down";
-            Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
-        });
+        let is_queued = matches!(state.machine.slot_need(), SlotNeed::Wanted(_));
+        let event =
+            steps.last_started().filter(|_| !is_queued).map(Event::Abandoned).unwrap_or_else(
+                || {
+                    let message =
+                        "the renewal could not start: no thread, or its runtime has shut down";
+                    Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
+                },
+            );
         self.shared.dispatch_with(state, self.shared.setup.runtime.now(), event);
     }
 }

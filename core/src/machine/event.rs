@@ -59,6 +59,7 @@ pub enum Event<T> {
     /// A step has ended.
     Done(StepId, Outcome<T>),
     /// Whatever ran the renewal has died and let go of the lock. Names the last step started.
+    /// While the machine waits for a slot, send [`Admitted`](Self::Admitted) with an error instead.
     Abandoned(StepId),
     /// What [`Slots`](super::Slots) said to this machine's request for a slot.
     Admitted(Result<(), Error>),

@@ -70,6 +70,13 @@ fn giving_up_in_the_queue_is_transient_and_loses_no_reply() {
 }
 
 #[test]
+fn late_news_of_an_earlier_renewal_leaves_the_queue_alone() {
+    let mut it = queued();
+    it.abandon("");
+    needs(&it, SlotNeed::Wanted(Waiting));
+}
+
+#[test]
 fn an_early_refresh_moves_up_when_a_caller_waits_and_is_dropped_at_an_exit() {
     let mut it = member();
     it.pass(seconds(3400));

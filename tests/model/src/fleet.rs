@@ -158,8 +158,11 @@ impl Fleet {
                 let account = &mut self.accounts[a];
                 (account.step, account.hangs, account.has_lock) = (None, false, false);
                 (account.verdict, account.had_trouble) = (None, true);
-                let event =
-                    account.last_step.map_or(Event::Admitted(Err(failure)), Event::Abandoned);
+                let is_queued = matches!(account.machine.slot_need(), SlotNeed::Wanted(_));
+                let event = account
+                    .last_step
+                    .filter(|_| !is_queued)
+                    .map_or(Event::Admitted(Err(failure)), Event::Abandoned);
                 self.handle(a, event);
                 self.tell(a, SlotNeed::None);
             }

@@ -335,7 +335,11 @@ impl World {
                 self.lock.take_if(|holder| *holder == p);
                 let process = &mut self.processes[p];
                 (process.running, process.memory.let_go) = (None, true);
-                let event = process.last_step.map_or_else(turned_away, Event::Abandoned);
+                let is_queued = matches!(process.machine.slot_need(), SlotNeed::Wanted(_));
+                let event = process
+                    .last_step
+                    .filter(|_| !is_queued)
+                    .map_or_else(turned_away, Event::Abandoned);
                 self.handle(p, event, None);
             }
             Move::SignOut(p) => self.handle(p, Event::SignOut, Some(Caller::SignOut)),

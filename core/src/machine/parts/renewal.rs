@@ -163,9 +163,10 @@ impl Renewal {
         }
     }
 
-    /// Gives up any slot, and waits for a new one.
+    /// Gives up any slot, and waits for a new one. News of any earlier step is stale from here.
     pub(crate) fn queue(&mut self, policy: &Policy, now: Moment) {
         self.enter(policy, now, Stage::Queued).slot = None;
+        self.steps += 1;
     }
 
     pub(crate) fn grant_slot(&mut self) {
