@@ -130,7 +130,7 @@ impl Watched {
     }
 
     pub fn has_failed_over(&self) -> bool {
-        self.servers[1].run::<String>(&["INFO"]).contains("role:master")
+        self.servers[1].says(&["INFO"], "role:master")
     }
 }
 

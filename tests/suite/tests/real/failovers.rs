@@ -114,8 +114,7 @@ fn a_master_that_is_replaced_while_it_runs_gets_no_more_writes() {
     watched.fail_over();
     eventually("it follows", || {
         let _ = block_on(store.load(DEFAULT_KEY, 10));
-        watched.has_failed_over()
-            && watched.servers[1].run::<String>(&["CLIENT", "LIST"]).contains("cmd=eval")
+        watched.has_failed_over() && watched.servers[1].says(&["CLIENT", "LIST"], "cmd=eval")
     });
     assert!(
         watched.servers[0].run::<String>(&["INFO"]).contains("role:master"),

@@ -46,6 +46,14 @@ impl Redis {
         format!("redis://127.0.0.1:{}", self.port)
     }
 
+    /// False if it fails, too: a sentinel cuts off all clients of a server that it promotes.
+    pub fn says(&self, words: &[&str], text: &str) -> bool {
+        let connection = redis::Client::open(self.url()).and_then(|it| it.get_connection());
+        let said =
+            connection.and_then(|mut it| redis::cmd(words[0]).arg(&words[1..]).query(&mut it));
+        said.is_ok_and(|said: String| said.contains(text))
+    }
+
     pub fn run<R: redis::FromRedisValue>(&self, words: &[&str]) -> R {
         let mut connection = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
