@@ -30,12 +30,7 @@ impl Node {
     }
 
     pub(crate) fn address(&self) -> Option<(&str, u16)> {
-        match self.client.get_connection_info().addr() {
-            ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
-                Some((host, *port))
-            }
-            _ => None,
-        }
+        address(&self.client)
     }
 
     pub(crate) fn is_connected(&self) -> bool {
@@ -75,5 +70,15 @@ impl Node {
         connection.set_read_timeout(Some(self.timeout))?;
         connection.set_write_timeout(Some(self.timeout))?;
         Ok(connection)
+    }
+}
+
+/// The host and port; `None` for a Unix socket.
+pub(crate) fn address(client: &Client) -> Option<(&str, u16)> {
+    match client.get_connection_info().addr() {
+        ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
+            Some((host, *port))
+        }
+        _ => None,
     }
 }

@@ -1,6 +1,8 @@
 //! URLs that name several servers.
 
-use redis::{Client, ConnectionAddr};
+use redis::Client;
+
+use crate::node;
 
 use crate::sentinel::Sentinels;
 use crate::servers::Topology;
@@ -31,12 +33,8 @@ pub(crate) fn parse(url: &str) -> Option<(Client, Topology, String)> {
     let first = hosts.split(',').next()?;
 
     if kind == "cluster" {
-        let address = |client: &Client| match client.get_connection_info().addr().clone() {
-            ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
-                Some((host, port))
-            }
-            _ => None,
-        };
+        let address =
+            |client: &Client| node::address(client).map(|(host, port)| (host.into(), port));
         let seeds = addresses("", 6379)?.iter().map(address).collect::<Option<_>>()?;
         let client =
             open(login, first, "").filter(|_| matches!(path, "" | "0") && query.is_empty())?;
