@@ -32,7 +32,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use lane::Lane;
 use settings::Settings;
 use statement::{Operation, Statement};
-use tokenkeeper::store::{LeaseCommand, LeaseLock, Store};
+use tokenkeeper::store::{LeaseCommand, LeaseLock, LeaseReply, Store};
 use tokenkeeper::{Error, ErrorKind};
 
 /// Keeps each record, and its lock, in one row of a table.
@@ -131,9 +131,12 @@ impl Store for PostgresStore {
             let (rows, unanswered) =
                 (lane.run(operation.number(length.as_millis())), Arc::clone(&unanswered));
             async move {
-                let rows = rows.await?;
+                let row = rows.await?.pop();
                 unanswered.fetch_sub(1, Ordering::AcqRel);
-                Ok(!rows.is_empty())
+                Ok(match row {
+                    Some(record) if !record.is_empty() => LeaseReply::Prefetched(record),
+                    row => row.is_some().into(),
+                })
             }
         };
         Ok(PostgresLock { lease: LeaseLock::take(length, send).await?, key: key.into() })
@@ -168,6 +171,10 @@ impl Store for PostgresStore {
 
     async fn confirm(&self, lock: &mut PostgresLock) -> Result<(), Error> {
         lock.lease.confirm().await
+    }
+
+    fn prefetched(&self, lock: &mut PostgresLock) -> Option<Vec<u8>> {
+        lock.lease.prefetched()
     }
 
     async fn unlock(&self, lock: PostgresLock) {

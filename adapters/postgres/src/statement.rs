@@ -64,12 +64,14 @@ impl Statement {
                 "UPDATE {table} AS stored SET {set} FROM locked AS given WHERE {matches} AND {condition} {done}"
             )
         };
+        // A record of a usual size comes with the lease; any other is left to a load.
         let take = |or: &str| {
             format!(
                 "WITH {GIVEN} INSERT INTO {table} AS stored (key, holder, lease_until)
                  SELECT key, bytes, {end} FROM given ORDER BY key COLLATE \"C\"
                  ON CONFLICT (key) DO UPDATE SET holder = excluded.holder, lease_until = excluded.lease_until
-                 WHERE stored.holder IS NULL OR stored.holder = excluded.holder {or} {done}"
+                 WHERE stored.holder IS NULL OR stored.holder = excluded.holder {or}
+                 RETURNING stored.key, CASE WHEN octet_length(record) <= 65536 THEN record ELSE '' END"
             )
         };
         let (is_ours, is_bare) =

@@ -2,18 +2,21 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
+use redis::Value;
 use tokenkeeper::Error;
-use tokenkeeper::store::{LeaseCommand, LeaseLock};
+use tokenkeeper::store::{LeaseCommand, LeaseLock, LeaseReply};
 
 use crate::pipeline::{Command, Pipeline};
 
-// The keys are the lease, and a mark with no expiry that names whoever took it last.
+// The keys are the lease, a mark with no expiry that names whoever took it last, and the record.
+// A record of a usual size comes with the lease; any other is left to a load.
 const TAKE: &str = "
     local holder = redis.call('get', KEYS[1]) or (ARGV[3] == '0' and redis.call('get', KEYS[2]))
     if holder and holder ~= ARGV[1] then return 0 end
     redis.call('set', KEYS[1], ARGV[1], 'px', ARGV[2])
     redis.call('set', KEYS[2], ARGV[1])
-    return 1";
+    local record = redis.pcall('getrange', KEYS[3], 0, 65536)
+    return type(record) == 'string' and #record > 0 and #record <= 65536 and record or 1";
 const RENEW: &str = "
     if redis.call('get', KEYS[2]) ~= ARGV[1] then return 0 end
     redis.call('set', KEYS[1], ARGV[1], 'px', ARGV[2])
@@ -39,7 +42,7 @@ impl RedisLock {
         record: String,
         length: Duration,
     ) -> Result<Self, Error> {
-        let keys = ["lock", "holder"].map(|suffix| format!("{record}:{suffix}"));
+        let keys = [":lock", ":holder", ""].map(|suffix| [&record, suffix].concat());
         let send = move |step, holder: &str| {
             let script = match step {
                 LeaseCommand::Take | LeaseCommand::TakeOver => TAKE,
@@ -47,7 +50,13 @@ impl RedisLock {
                 LeaseCommand::Release => RELEASE,
             };
             let arguments = (holder, length.as_millis() as u64, step == LeaseCommand::TakeOver);
-            pipeline.run(Command::script(script, &keys, arguments).urgent())
+            let reply = pipeline.run(Command::script(script, &keys, arguments).urgent());
+            async move {
+                Ok(match reply.await? {
+                    Value::BulkString(record) => LeaseReply::Prefetched(record),
+                    value => (value == Value::Int(1)).into(),
+                })
+            }
         };
         Ok(Self { lease: LeaseLock::take(length, send).await?, record })
     }

@@ -167,6 +167,10 @@ impl Store for RedisStore {
         lock.lease.confirm().await
     }
 
+    fn prefetched(&self, lock: &mut RedisLock) -> Option<Vec<u8>> {
+        lock.lease.prefetched()
+    }
+
     async fn unlock(&self, lock: RedisLock) {
         lock.lease.release().await;
     }

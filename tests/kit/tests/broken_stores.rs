@@ -24,6 +24,7 @@ enum Mistake {
     LimitOverflows,
     PageSkipsOne,
     DeleteUnconditional,
+    PrefetchCutShort,
 }
 
 #[derive(Clone)]
@@ -106,6 +107,12 @@ impl Store for Memory {
         self.replace(lock, half, Some(new))
     }
 
+    fn prefetched(&self, lock: &mut Lock) -> Option<Vec<u8>> {
+        let most = if self.mistake == Mistake::PrefetchCutShort { 65_536 } else { usize::MAX };
+        let record = self.records.lock().unwrap().get(&self.name(&lock.0.as_ref()?.1))?.clone();
+        Some(record.into_iter().take(most).collect())
+    }
+
     async fn delete(&self, lock: &mut Lock, previous: &[u8]) -> Result<(), Error> {
         self.replace(lock, Some(previous), None)
     }
@@ -147,6 +154,7 @@ fn each_mistake_is_named() {
         (Mistake::LimitOverflows, "must load whole"),
         (Mistake::PageSkipsOne, "every account's key"),
         (Mistake::DeleteUnconditional, "a delete must fail"),
+        (Mistake::PrefetchCutShort, "a prefetched record"),
     ];
     std::thread::scope(|scope| {
         cases.map(|(mistake, duty)| drop(scope.spawn(move || check(mistake, duty))))

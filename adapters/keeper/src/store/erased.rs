@@ -22,6 +22,7 @@ pub(super) trait AnyStore: Send + Sync {
 pub(super) trait AnyLock: MaybeSend {
     fn keep_damaged<'a>(&'a mut self, bytes: Option<&'a [u8]>) -> Fallible<'a, ()>;
     fn confirm(&mut self) -> Fallible<'_, ()>;
+    fn prefetched(&mut self) -> Option<Vec<u8>>;
     fn delete<'a>(&'a mut self, previous: &'a [u8]) -> Fallible<'a, ()>;
     fn save<'a>(&'a mut self, previous: Option<&'a [u8]>, record: &'a [u8]) -> Fallible<'a, ()>;
     fn unlock(self: Box<Self>) -> BoxFuture<'static, ()>;
@@ -68,6 +69,10 @@ impl<S: Store> AnyLock for OwnedLock<S> {
 
     fn confirm(&mut self) -> Fallible<'_, ()> {
         Box::pin(self.store.confirm(&mut self.lock))
+    }
+
+    fn prefetched(&mut self) -> Option<Vec<u8>> {
+        self.store.prefetched(&mut self.lock)
     }
 
     fn save<'a>(&'a mut self, previous: Option<&'a [u8]>, record: &'a [u8]) -> Fallible<'a, ()> {

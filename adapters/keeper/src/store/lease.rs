@@ -17,7 +17,7 @@ const RENEWALS_PER_LEASE: u32 = 5;
 /// reached the server. After an outage, that holder may have a rotated token still to save.
 const RENEWALS_OF_GRACE: u32 = 3;
 
-/// What a [`LeaseLock`] asks of the server, which does each atomically and says whether it did.
+/// What a [`LeaseLock`] asks of the server, which does each atomically.
 ///
 /// The server keeps a lease's holder and its end. The holder stays on record past the end. A store
 /// must do all four, so no more will be added.
@@ -33,16 +33,30 @@ pub enum LeaseCommand {
     Release,
 }
 
+/// What the server made of a [`LeaseCommand`]. `true` converts to `Done`, and `false` to `Refused`.
+#[non_exhaustive]
+pub enum LeaseReply {
+    /// The command's condition did not hold, so nothing changed.
+    Refused,
+    /// It was carried out.
+    Done,
+    /// The lease was taken, and this whole record was read in the same atomic step.
+    Prefetched(Vec<u8>),
+}
+
 /// A lock that runs out if its holder dies. It is renewed in the background until it is dropped,
 /// with no thread of its own. Use it as a [`Store::Lock`](super::Store::Lock).
 pub struct LeaseLock {
     server: Arc<Server>,
     renewer: Arc<Spawned>,
+    /// The record that came with the lease, and when that was asked for.
+    prefetched: Option<(Vec<u8>, Instant)>,
     /// Dropping this tells the renewer to release the lease and end.
     _alive: Option<MutexGuardArc<()>>,
 }
 
-type Sender = dyn Fn(LeaseCommand, &str) -> BoxFuture<'static, Result<bool, Error>> + Send + Sync;
+type Sending = BoxFuture<'static, Result<LeaseReply, Error>>;
+type Sender = dyn Fn(LeaseCommand, &str) -> Sending + Send + Sync;
 
 struct Server {
     send: Box<Sender>,
@@ -61,22 +75,26 @@ impl LeaseLock {
     /// # Cancel safety
     ///
     /// Dropping this future gives up, and releases the lease if it was taken meanwhile.
-    pub async fn take<F>(
+    pub async fn take<F, R>(
         length: Duration,
         send: impl Fn(LeaseCommand, &str) -> F + Send + Sync + 'static,
     ) -> Result<Self, Error>
     where
-        F: Future<Output = Result<bool, Error>> + Send + 'static,
+        F: Future<Output = Result<R, Error>> + Send + 'static,
+        R: Into<LeaseReply>,
     {
         let server = Arc::new(Server {
-            send: Box::new(move |command, holder| Box::pin(send(command, holder))),
+            send: Box::new(move |command, holder| {
+                let reply = send(command, holder);
+                Box::pin(async move { reply.await.map(Into::into) })
+            }),
             holder: format!("{:016x}{:016x}", system::entropy(), system::entropy()),
             interval: (length / RENEWALS_PER_LEASE).max(Duration::from_millis(1)),
         });
         let latch = Arc::new(Mutex::new(()));
         let (_alive, theirs) = (latch.try_lock_arc(), Arc::clone(&server));
         let renewer = Threads::start(Box::pin(async move { theirs.renew_until(&latch).await }))?;
-        let mut lease = Self { server, renewer, _alive };
+        let mut lease = Self { server, renewer, prefetched: None, _alive };
         lease.confirm().await.map(|()| lease)
     }
 
@@ -88,13 +106,31 @@ impl LeaseLock {
     pub async fn confirm(&mut self) -> Result<(), Error> {
         let grace = self.server.interval * RENEWALS_OF_GRACE;
         let (mut command, mut reached) = (LeaseCommand::Take, None);
-        while !self.server.run(command).await? {
+        self.prefetched = None;
+        loop {
+            let asked = Instant::now();
+            match self.server.run(command).await? {
+                LeaseReply::Refused => {}
+                LeaseReply::Done => return Ok(()),
+                LeaseReply::Prefetched(record) => {
+                    self.prefetched = Some((record, asked));
+                    return Ok(());
+                }
+            }
             if reached.get_or_insert_with(Instant::now).elapsed() >= grace {
                 command = LeaseCommand::TakeOver;
             }
             Delay::new(POLL).await;
         }
-        Ok(())
+    }
+
+    /// For [`Store::prefetched`](super::Store::prefetched): the record that came with the lease.
+    ///
+    /// It is given once, and only within a fifth of the lease. A process that was paused for longer
+    /// may have lost the lease, and must look again.
+    pub fn prefetched(&mut self) -> Option<Vec<u8>> {
+        let (record, asked) = self.prefetched.take()?;
+        (asked.elapsed() < self.server.interval).then_some(record)
     }
 
     /// Lets go, and waits for the server. If that fails, the lease runs out by itself.
@@ -106,7 +142,7 @@ impl LeaseLock {
 }
 
 impl Server {
-    async fn run(&self, command: LeaseCommand) -> Result<bool, Error> {
+    async fn run(&self, command: LeaseCommand) -> Result<LeaseReply, Error> {
         (self.send)(command, &self.holder).await
     }
 
@@ -120,6 +156,22 @@ impl Server {
         };
         or(async { drop(dropped.lock().await) }, renew).await;
         let _ = self.run(LeaseCommand::Release).await;
+    }
+}
+
+impl From<bool> for LeaseReply {
+    fn from(is_done: bool) -> Self {
+        if is_done { Self::Done } else { Self::Refused }
+    }
+}
+
+impl fmt::Debug for LeaseReply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Refused => "Refused",
+            Self::Done => "Done",
+            Self::Prefetched(_) => "Prefetched(..)",
+        })
     }
 }
 

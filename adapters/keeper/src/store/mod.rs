@@ -22,7 +22,7 @@ pub use callback::{CallbackLock, CallbackStore};
 #[cfg(not(target_family = "wasm"))]
 pub use file::FileLock;
 #[cfg(not(target_family = "wasm"))]
-pub use lease::{LeaseCommand, LeaseLock};
+pub use lease::{LeaseCommand, LeaseLock, LeaseReply};
 pub(crate) use storage::{Backend, Storage};
 pub use tokenkeeper_core::wire::{OwnFormat, Saved};
 pub(crate) use transaction::Transaction;
@@ -81,6 +81,13 @@ pub trait Store: Send + Sync + 'static {
     ) -> impl Future<Output = Result<(), Error>> + MaybeSend {
         let _ = lock;
         async { Ok(()) }
+    }
+
+    /// The whole record, if the server sent it when `lock` was just taken or confirmed. That saves
+    /// the [`load`](Self::load) that would follow. Optional: `None` is always right.
+    fn prefetched(&self, lock: &mut Self::Lock) -> Option<Vec<u8>> {
+        let _ = lock;
+        None
     }
 
     /// Lets go of `lock`. Override it if dropping only begins that, and a program that exits

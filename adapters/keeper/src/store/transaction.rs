@@ -19,6 +19,8 @@ pub(crate) struct Transaction<'a, T> {
     account: Option<&'a str>,
     notes: &'a Notes,
     lock: Option<Box<dyn AnyLock>>,
+    /// Nothing has been read or written since the lock was taken or confirmed.
+    is_just_locked: bool,
     /// Counts the lock against a bound, unless a slot does.
     permit: Option<SemaphoreGuard<'a>>,
     /// The bytes last loaded or saved, which the next save is conditional on.
@@ -42,6 +44,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
             account,
             notes,
             lock: None,
+            is_just_locked: false,
             permit: None,
             seen: None,
             fault: None,
@@ -68,6 +71,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
                 lock.map(|lock| (self.lock, self.permit) = (Some(lock), permit))
             }
         };
+        self.is_just_locked = result.is_ok();
         result.map_err(|error| self.locate(&error))
     }
 
@@ -95,6 +99,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
 
     /// Deletes what was last loaded.
     pub(crate) async fn delete(&mut self) -> Result<(), Error> {
+        self.is_just_locked = false;
         match self.lock.as_mut().zip(self.seen.as_deref()) {
             Some((lock, seen)) => lock.delete(seen).await,
             None => Ok(()),
@@ -111,7 +116,12 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     async fn read(&mut self) -> Result<Option<Record<Arc<T>>>, Error> {
         let (Storage { backend, limit, .. }, format) = (self.storage, &self.format);
         self.fault = None;
-        let loaded = backend.store.load(&self.key, *limit).await;
+        let is_just_locked = std::mem::take(&mut self.is_just_locked);
+        let lock = self.lock.as_mut().filter(|_| is_just_locked);
+        let loaded = match lock.and_then(|lock| lock.prefetched()) {
+            Some(bytes) => Ok(Some(bytes)),
+            None => backend.store.load(&self.key, *limit).await,
+        };
         self.seen = loaded.map_err(|error| self.locate(&error))?;
         let record = backend.codec.decode(format, self.notes, self.seen.as_deref());
         self.fault = record.as_ref().err().and_then(Error::record_fault);
@@ -123,6 +133,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     /// Whether a record with a fault may be replaced is the machine's decision, and is made.
     async fn write(&mut self, record: &Record<Arc<T>>) -> Result<Vec<u8>, Error> {
         let (backend, format) = (&self.storage.backend, &self.format);
+        self.is_just_locked = false;
         let lock = self.lock.as_mut();
         let lock = lock.ok_or_else(|| Error::new(ErrorKind::Store, "the lock is not held"))?;
         if self.fault == Some(RecordFault::TooLarge) {

@@ -42,6 +42,7 @@ pub async fn check_store_holding<S: Store>(
     let (ours, theirs) = (open(), open());
     check_one_record(&ours, &theirs).await?;
     check_edges(&ours, &theirs).await?;
+    check_prefetch(&ours, &theirs).await?;
     check_many_accounts(&ours, &theirs).await?;
 
     let _held = done("taking a free lock", ours.lock(DEFAULT_KEY)).await?;
@@ -142,6 +143,30 @@ async fn check_edges<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
     require(load(LIMIT).await?.is_none(), "a deleted record must load as None")
 }
 
+async fn check_prefetch<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
+    let (key, mut stored) = (&"f".repeat(64), None::<Vec<u8>>);
+    let is_right = |held: &mut S::Lock, stored: &Option<Vec<u8>>| {
+        let prefetched = ours.prefetched(held);
+        let duty = "a prefetched record must be the whole one that is stored";
+        require(prefetched.is_none() || prefetched == *stored, duty)
+    };
+    for size in [1, 1000, 65_536, 65_537, 200_000, 2] {
+        let mut held = done("taking a free lock", ours.lock(key)).await?;
+        is_right(&mut held, &stored)?;
+        let (first, second) = (vec![b'a'; size], vec![b'b'; size]);
+        done("a save", ours.save(&mut held, stored.as_deref(), &first)).await?;
+        done("confirming a lock that is held", ours.confirm(&mut held)).await?;
+        is_right(&mut held, &Some(first.clone()))?;
+        ours.unlock(held).await;
+
+        let mut held = done("taking a free lock", theirs.lock(key)).await?;
+        done("a save", theirs.save(&mut held, Some(&first), &second)).await?;
+        theirs.unlock(held).await;
+        stored = Some(second);
+    }
+    Ok(())
+}
+
 async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
     // They differ only at the end, to catch a key that is cut short.
     let keys = Vec::from_iter((0..ACCOUNTS).map(|index| format!("{index:064x}")));
@@ -182,7 +207,10 @@ async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Viola
 async fn count_up<S: Store>(store: &S, key: &str) -> Result<(), Error> {
     for _ in 0..INCREMENTS {
         let mut held = store.lock(key).await?;
-        let previous = store.load(key, LIMIT).await?;
+        let previous = match store.prefetched(&mut held) {
+            None => store.load(key, LIMIT).await?,
+            prefetched => prefetched,
+        };
         let count =
             previous.as_ref().and_then(|bytes| bytes.first()).map_or(1, |it| it.wrapping_add(1));
         store.save(&mut held, previous.as_deref(), &[count]).await?;

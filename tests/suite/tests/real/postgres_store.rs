@@ -91,3 +91,13 @@ fn a_holder_that_lost_its_lease_cannot_overwrite_or_unlock_its_successor() {
     block_on(store.unlock(successor));
     assert_eq!(server.run("SELECT count(*) FROM tokenkeeper"), "0");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL; tests/run real"]
+fn a_record_comes_with_its_lease() {
+    let server = Postgres::start();
+    server.run(&format!("{TABLE} INSERT INTO tokenkeeper VALUES ('default', 'record')"));
+    let store = PostgresStore::new(&server.url()).unwrap().lease(Duration::from_secs(3600));
+    let mut held = block_on(store.lock(DEFAULT_KEY)).unwrap();
+    assert_eq!(store.prefetched(&mut held).unwrap(), b"record");
+}

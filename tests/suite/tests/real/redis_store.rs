@@ -101,6 +101,21 @@ fn a_holder_that_lost_its_lease_cannot_overwrite_or_unlock_its_successor() {
 
 #[test]
 #[ignore = "needs Redis; tests/run real"]
+fn a_record_comes_with_its_lease_and_a_key_of_another_type_is_left_to_the_load() {
+    let server = Redis::start(&[]);
+    let store = RedisStore::new(&server.url()).unwrap().lease(Duration::from_secs(3600));
+    server.run::<()>(&["SET", "tokenkeeper:default", "record"]);
+    let mut held = block_on(store.lock(DEFAULT_KEY)).unwrap();
+    assert_eq!(store.prefetched(&mut held).unwrap(), b"record");
+
+    server.run::<()>(&["DEL", "tokenkeeper:default"]);
+    server.run::<()>(&["LPUSH", "tokenkeeper:default", "item"]);
+    block_on(store.confirm(&mut held)).unwrap();
+    assert_eq!(store.prefetched(&mut held), None);
+}
+
+#[test]
+#[ignore = "needs Redis; tests/run real"]
 fn many_accounts_share_one_connection_which_is_made_again() {
     let mut server = Redis::start(&[]);
     let keeper =
