@@ -34,10 +34,9 @@ impl TokenCall<'_> {
     /// # Errors
     ///
     /// If the reply holds no token. The error's kind says who must act.
-    pub fn answered(mut self, reply: &Reply<'_>, now: Moment) -> Result<Issued<Tokens>, Error> {
+    pub fn answered(self, reply: &Reply<'_>, now: Moment) -> Result<Issued<Tokens>, Error> {
         let layout = self.endpoint.layout();
         let answer = &TokenReply { reply, url: Some(self.url), layout, now };
-        layout.tokens(reply).iter().flatten().for_each(|token| self.secrets.add(token));
         if !reply.status().is_success() || reply.length() > self.max_document {
             return self.settle(self.explain(answer), reply);
         }
@@ -129,7 +128,9 @@ impl TokenCall<'_> {
     }
 
     fn explain(&self, answer: &TokenReply<'_>) -> Error {
-        let Self { endpoint, url, secrets, max_document, .. } = self;
+        let Self { endpoint, url, max_document, .. } = self;
+        let secrets = &mut self.secrets.clone();
+        answer.layout.tokens(answer.reply).iter().flatten().for_each(|token| secrets.add(token));
         let (grant, label) = (endpoint.grant(), origin::label(url));
         let failure = Failure { grant, answer, label, secrets, max_document: *max_document };
         let error = grant.explain(answer.reply);

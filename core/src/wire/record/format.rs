@@ -1,6 +1,6 @@
 //! The stored record. docs/record.md describes the format, and golden files pin it.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{borrow::Cow, collections::BTreeMap, time::Duration};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,8 @@ const VERSION: u64 = 1;
 const ACCOUNT: &str = "account";
 const ISSUER: &str = "issuer";
 
-type Members = BTreeMap<String, Box<RawValue>>;
+type Members<'a> = BTreeMap<String, &'a RawValue>;
+type Unknown = BTreeMap<String, Box<RawValue>>;
 
 /// Turns a [`Record`] into versioned JSON and back.
 #[derive(Clone, Debug)]
@@ -57,7 +58,7 @@ struct Stored<'a, T> {
     used_seeds: Vec<String>,
     credential: Option<&'a T>,
     #[serde(flatten)]
-    unknown: Members,
+    unknown: Unknown,
 }
 
 /// What a record takes over from the one that it replaces.
@@ -65,7 +66,7 @@ struct Stored<'a, T> {
 struct Inherited {
     bound_to: Parts,
     used_seeds: Vec<u64>,
-    unknown: Members,
+    unknown: Unknown,
 }
 
 impl RecordFormat {
@@ -92,7 +93,8 @@ impl RecordFormat {
     /// If it cannot be used. [`Error::record_fault`] says why, and the machine decides from that
     /// whether it may be replaced.
     pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<Record<T>, Error> {
-        let (bound_to, mut members) = self.open(bytes)?;
+        let json = self.text(bytes)?;
+        let (bound_to, mut members) = open(&json)?;
         match self.binding.mismatch(&bound_to, issuer(&members).as_deref()) {
             Some((fault, part)) => Err(mismatched(fault, part)),
             None => take_record(&mut members),
@@ -120,7 +122,8 @@ impl RecordFormat {
     ///
     /// If it is no record that this release reads.
     pub fn peek(&self, bytes: &[u8]) -> Result<(Option<String>, Record<()>), Error> {
-        let mut members = self.open(bytes)?.1;
+        let json = self.text(bytes)?;
+        let mut members = open(&json)?.1;
         let record = take_record::<IgnoredAny>(&mut members)?;
         let credential = record.credential.map(drop);
         Ok((take(&mut members, ACCOUNT).ok(), record.with_credential(credential)))
@@ -137,7 +140,14 @@ impl RecordFormat {
         record: &Record<T>,
         previous: Option<&[u8]>,
     ) -> Result<Vec<u8>, Error> {
-        let Inherited { bound_to, mut used_seeds, mut unknown } = self.inherit(previous)?;
+        let inherited = match previous.map(|bytes| self.inherit(bytes)) {
+            Some(Err(error)) if error.record_fault().is_some_and(RecordFault::is_damage) => None,
+            inherited => inherited.transpose()?,
+        };
+        let Inherited { bound_to: theirs, mut used_seeds, mut unknown } =
+            inherited.unwrap_or_default();
+        let mut bound_to = self.binding.parts().clone();
+        bound_to.extend(theirs);
         // A name is no reason for a record to outgrow its limit.
         let name = account.filter(|name| name.len() <= self.limit / 16);
         for (member, text) in [(ACCOUNT, name), (ISSUER, self.binding.issuer())] {
@@ -179,63 +189,26 @@ impl RecordFormat {
         Ok(bytes)
     }
 
-    fn inherit(&self, previous: Option<&[u8]>) -> Result<Inherited, Error> {
-        let ours = || Inherited { bound_to: self.binding.parts().clone(), ..Inherited::default() };
-        let (bound_to, mut unknown) = match previous.map(|bytes| self.open(bytes)) {
-            Some(Ok(opened)) => opened,
-            Some(Err(error)) if !error.record_fault().is_some_and(RecordFault::is_damage) => {
-                return Err(error);
-            }
-            _ => return Ok(ours()),
-        };
-        let mismatch = self.binding.mismatch(&bound_to, issuer(&unknown).as_deref());
-        match (mismatch, take_record::<IgnoredAny>(&mut unknown)) {
-            (Some((fault @ RecordFault::Foreign, part)), _) => Err(mismatched(fault, part)),
-            (_, Err(_)) => Ok(ours()),
-            // The machine could not load this record, so it knows nothing of its seeds.
-            (Some(_), Ok(old)) => Ok(Inherited { used_seeds: old.used_seeds, unknown, ..ours() }),
-            // A sibling that knows only an alternative value must still be able to open it.
-            (None, Ok(_)) => {
-                let bound_to = ours().bound_to.into_iter().chain(bound_to).collect();
-                Ok(Inherited { bound_to, unknown, used_seeds: Vec::new() })
-            }
+    fn inherit(&self, previous: &[u8]) -> Result<Inherited, Error> {
+        let json = self.text(previous)?;
+        let (bound_to, mut members) = open(&json)?;
+        let mismatch = self.binding.mismatch(&bound_to, issuer(&members).as_deref());
+        if let Some((fault @ RecordFault::Foreign, part)) = mismatch {
+            return Err(mismatched(fault, part));
         }
+        let used_seeds = take_record::<IgnoredAny>(&mut members)?.used_seeds;
+        let unknown = members.into_iter().map(|(name, value)| (name, value.to_owned())).collect();
+        Ok(match mismatch {
+            // The machine could not load this record, so it knows nothing of its seeds.
+            Some(_) => Inherited { bound_to: Parts::new(), used_seeds, unknown },
+            // A sibling that knows only an alternative value must still be able to open it.
+            None => Inherited { bound_to, used_seeds: Vec::new(), unknown },
+        })
     }
 
-    /// The binding of a record in our format, and its other members.
-    fn open(&self, bytes: &[u8]) -> Result<(Parts, Members), Error> {
+    fn text<'a>(&self, bytes: &'a [u8]) -> Result<Cow<'a, str>, Error> {
         self.check_legible(bytes)?;
-        let json =
-            encoding::decode(bytes).ok_or_else(|| damaged("it is not UTF-8 or UTF-16 text"))?;
-        if json.trim().is_empty() {
-            return Err(damaged("it is empty"));
-        }
-        let members: Result<Members, _> = serde_json::from_str(&json);
-        let has = |name| members.as_ref().is_ok_and(|members| members.contains_key(name));
-        let is_whole = members.is_ok() || !json.trim_start().starts_with('{');
-        if is_whole && !has("bound_to") && !has("sign_in") && Tokens::parse(bytes).is_ok() {
-            return Err(unusable(
-                RecordFault::TokenResponse,
-                "this is a plain token response and not a record (its version is missing); to \
-                 import it, pass its content through Tokens::parse to sign_in"
-                    .into(),
-            ));
-        }
-        // serde's own messages can quote a value, which here may be a token.
-        let mut members = members.map_err(|cause| {
-            let (line, column) = (cause.line(), cause.column());
-            damaged(&format!("it is not a whole JSON object (line {line}, column {column})"))
-        })?;
-
-        let version: serde_json::Number = take(&mut members, "version")?;
-        if version.as_u64() != Some(VERSION) {
-            let message = format!(
-                "the record has format version {version}, and this release reads version \
-                 {VERSION}; upgrade this program, or reset the store and sign in again"
-            );
-            return Err(unusable(RecordFault::Newer, message));
-        }
-        Ok((take(&mut members, "bound_to")?, members))
+        encoding::decode(bytes).ok_or_else(|| damaged("it is not UTF-8 or UTF-16 text"))
     }
 
     /// What rules out bytes in any format.
@@ -263,14 +236,47 @@ impl RecordFormat {
     }
 }
 
+/// The binding of a record in our format, and its other members.
+fn open(json: &str) -> Result<(Parts, Members<'_>), Error> {
+    if json.trim().is_empty() {
+        return Err(damaged("it is empty"));
+    }
+    let members: Result<Members<'_>, _> = serde_json::from_str(json);
+    let has = |name| members.as_ref().is_ok_and(|members| members.contains_key(name));
+    let is_whole = members.is_ok() || !json.trim_start().starts_with('{');
+    if is_whole && !has("bound_to") && !has("sign_in") && Tokens::parse(json).is_ok() {
+        return Err(unusable(
+            RecordFault::TokenResponse,
+            "this is a plain token response and not a record (its version is missing); to \
+             import it, pass its content through Tokens::parse to sign_in"
+                .into(),
+        ));
+    }
+    // serde's own messages can quote a value, which here may be a token.
+    let mut members = members.map_err(|cause| {
+        let (line, column) = (cause.line(), cause.column());
+        damaged(&format!("it is not a whole JSON object (line {line}, column {column})"))
+    })?;
+
+    let version: serde_json::Number = take(&mut members, "version")?;
+    if version.as_u64() != Some(VERSION) {
+        let message = format!(
+            "the record has format version {version}, and this release reads version \
+             {VERSION}; upgrade this program, or reset the store and sign in again"
+        );
+        return Err(unusable(RecordFault::Newer, message));
+    }
+    Ok((take(&mut members, "bound_to")?, members))
+}
+
 /// Leaves only the members that this release does not know.
-fn take_record<T: DeserializeOwned>(members: &mut Members) -> Result<Record<T>, Error> {
+fn take_record<T: DeserializeOwned>(members: &mut Members<'_>) -> Result<Record<T>, Error> {
     let sign_in = unhex(&take::<String>(members, "sign_in")?)
         .ok_or_else(|| damaged("its sign_in is not a hexadecimal number"))?;
     let revision = take(members, "revision")?;
     // A sign-in is worth more than either of these, so damage to them is passed over.
-    let throttle = take::<StoredThrottle>(members, "throttle").ok();
-    let used_seeds = take::<Vec<String>>(members, "used_seeds").unwrap_or_default();
+    let throttle = take::<Option<StoredThrottle>>(members, "throttle").unwrap_or_default();
+    let used_seeds = take::<Option<Vec<String>>>(members, "used_seeds").unwrap_or_default();
 
     let millis = Duration::from_millis;
     let mut time = |name| Ok(take::<Option<u64>>(members, name)?.map(millis));
@@ -285,19 +291,18 @@ fn take_record<T: DeserializeOwned>(members: &mut Members) -> Result<Record<T>, 
         throttle: throttle
             .filter(|mark| (unhex(&mark.sign_in), mark.revision) == (Some(sign_in), revision))
             .map(|mark| Throttle::new(millis(mark.at_ms), millis(mark.wait_ms))),
-        used_seeds: used_seeds.iter().filter_map(|hash| unhex(hash)).collect(),
+        used_seeds: used_seeds.iter().flatten().filter_map(|hash| unhex(hash)).collect(),
         credential: take(members, "credential")?,
         token_age: 0,
     })
 }
 
-fn issuer(members: &Members) -> Option<String> {
+fn issuer(members: &Members<'_>) -> Option<String> {
     serde_json::from_str(members.get(ISSUER)?.get()).ok()
 }
 
-fn take<V: DeserializeOwned>(members: &mut Members, name: &str) -> Result<V, Error> {
-    let value = members.remove(name);
-    serde_json::from_str(value.as_deref().map_or("null", RawValue::get))
+fn take<V: DeserializeOwned>(members: &mut Members<'_>, name: &str) -> Result<V, Error> {
+    serde_json::from_str(members.remove(name).map_or("null", RawValue::get))
         .map_err(|_| damaged(&format!("its {name} is missing or of the wrong type")))
 }
 

@@ -3,13 +3,13 @@
 //! A value that is nested too deeply, out of range or badly escaped would fail a whole-document
 //! parse, and with it a reply that may hold the only copy of a refresh token.
 
-use std::fmt;
+use std::{borrow::Cow, fmt};
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 /// The members of an object, in order, repeats included.
-pub(crate) fn members(json: &str) -> Option<Vec<(String, &RawValue)>> {
+pub(crate) fn members(json: &str) -> Option<Vec<(Cow<'_, str>, &RawValue)>> {
     serde_json::from_str::<Members<'_>>(json).ok().map(|members| members.0)
 }
 
@@ -37,7 +37,8 @@ pub(crate) fn find<'a>(json: &'a str, path: &str) -> Option<&'a str> {
 }
 
 pub(crate) fn string(json: &str) -> Option<String> {
-    serde_json::from_str(json).ok()
+    // Checked first, since the parser's error would cost more than a parse.
+    json.trim_start().starts_with('"').then(|| serde_json::from_str(json).ok())?
 }
 
 /// A string's content; any other value as it was written.
@@ -45,7 +46,7 @@ pub(crate) fn text(json: &str) -> String {
     string(json).unwrap_or_else(|| json.to_owned())
 }
 
-struct Members<'a>(Vec<(String, &'a RawValue)>);
+struct Members<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Members<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -62,7 +63,11 @@ impl<'de> Visitor<'de> for Members<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some((key, value)) = map.next_entry::<&RawValue, &RawValue>()? {
-            self.0.push((text(key.get()), value));
+            let name = match key.get() {
+                escaped if escaped.contains('\\') => text(escaped).into(),
+                plain => plain.trim_matches('"').into(),
+            };
+            self.0.push((name, value));
         }
         Ok(self)
     }

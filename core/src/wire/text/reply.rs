@@ -80,7 +80,7 @@ impl<'a> Reply<'a> {
             return Some(self.form()?.into_owned().collect());
         };
         let present = members.into_iter().filter(|(_, value)| value.get() != "null");
-        Some(present.map(|(name, value)| (name, json::text(value.get()))).collect())
+        Some(present.map(|(name, value)| (name.into(), json::text(value.get()))).collect())
     }
 
     pub(crate) fn header(&self, name: impl http::header::AsHeaderName) -> Option<&'a str> {

@@ -1,5 +1,7 @@
 //! Keeps secrets out of errors. Some servers repeat a token in their complaint about it.
 
+use std::sync::OnceLock;
+
 use serde_json::Value;
 
 use super::encoding::form_encode;
@@ -10,29 +12,31 @@ const PIECE: usize = 12;
 const MAX_SUMMARY: usize = 300;
 
 #[derive(Clone, Default)]
-pub(crate) struct Secrets(Vec<String>);
+pub(crate) struct Secrets {
+    plain: Vec<String>,
+    /// Worked out only for an error, which most calls never have.
+    spellings: OnceLock<Vec<String>>,
+}
 
 impl Secrets {
     pub(crate) fn add(&mut self, secret: &str) {
-        let escaped = Value::from(secret).to_string();
-        let spellings = [secret, &form_encode(secret), escaped.trim_matches('"')];
-        self.0.extend(spellings.into_iter().filter(|text| !text.is_empty()).map(str::to_owned));
-        // Longest first, so that a secret that contains another is blanked whole.
-        self.0.sort_by(|a, b| b.len().cmp(&a.len()).then_with(|| a.cmp(b)));
-        self.0.dedup();
+        if !self.plain.iter().any(|known| known == secret) {
+            self.plain.push(secret.into());
+            self.spellings.take();
+        }
     }
 
     /// Adds each value in a JSON or form-encoded body, since any may be a password.
     pub(crate) fn add_values(&mut self, body: &str) {
         /// Shorter ones are too likely to be part of an ordinary word.
         const MIN_BYTES: usize = 4;
-        const MAX_VALUES: usize = 64;
+        const MAX_VALUES: usize = 192;
         let mut values = match serde_json::from_str(body) {
             Ok(json) => vec![json],
             Err(_) => form_urlencoded::parse(body.as_bytes()).map(|(_, it)| it.into()).collect(),
         };
-        let most = self.0.len() + 3 * MAX_VALUES;
-        while let Some(value) = values.pop().filter(|_| self.0.len() < most) {
+        let most = self.plain.len() + MAX_VALUES;
+        while let Some(value) = values.pop().filter(|_| self.plain.len() < most) {
             match value {
                 Value::String(text) if text.len() >= MIN_BYTES => self.add(&text),
                 Value::Array(items) => values.extend(items),
@@ -45,7 +49,8 @@ impl Secrets {
     /// `text` without any whole secret.
     pub(crate) fn blank(&self, text: &str) -> String {
         // A one-byte stand-in keeps a short secret from matching inside an earlier blank.
-        let marked = self.0.iter().fold(text.replace('\0', " "), |text, s| text.replace(s, "\0"));
+        let marked =
+            self.spellings().iter().fold(text.replace('\0', " "), |text, s| text.replace(s, "\0"));
         marked.replace('\0', BLANK)
     }
 
@@ -60,6 +65,22 @@ impl Secrets {
 
     fn leaks(&self, word: &str) -> bool {
         let mut pieces = (0..word.len()).filter_map(|start| word.get(start..start + PIECE));
-        pieces.any(|piece| self.0.iter().any(|secret| secret.contains(piece)))
+        pieces.any(|piece| self.spellings().iter().any(|secret| secret.contains(piece)))
+    }
+
+    /// Each secret as it is, in a form and in JSON.
+    fn spellings(&self) -> &[String] {
+        self.spellings.get_or_init(|| {
+            let spell = |secret: &String| {
+                let escaped = Value::from(secret.as_str()).to_string();
+                [secret.clone(), form_encode(secret), escaped.trim_matches('"').into()]
+            };
+            let mut all = Vec::from_iter(self.plain.iter().flat_map(spell));
+            all.retain(|text| !text.is_empty());
+            // Longest first, so that a secret that contains another is blanked whole.
+            all.sort_by(|a, b| b.len().cmp(&a.len()).then_with(|| a.cmp(b)));
+            all.dedup();
+            all
+        })
     }
 }
