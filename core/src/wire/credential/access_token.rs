@@ -1,5 +1,6 @@
 use std::sync::{Arc, OnceLock};
 
+use hmac_sha256::Hash as Sha256;
 use http::HeaderValue;
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -36,10 +37,10 @@ impl AccessToken {
         self.bearer.as_ref()
     }
 
-    pub(crate) fn bound(&self, sha256: fn(&[u8]) -> [u8; 32]) -> &Bound {
+    pub(crate) fn bound(&self) -> &Bound {
         self.bound.get_or_init(|| {
             let header = secret_header(&["DPoP ", self.as_str()].concat());
-            Box::new(Bound { header, sha256: sha256(self.as_str().as_bytes()) })
+            Box::new(Bound { header, sha256: Sha256::hash(self.as_str().as_bytes()) })
         })
     }
 }

@@ -2,6 +2,7 @@ use std::{collections::BTreeMap, fmt, mem, time::Duration};
 
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
+use url::Url;
 
 use super::access_token::{AccessToken, Bound};
 use super::cookies::{Cookie, Jar};
@@ -206,8 +207,8 @@ impl Tokens {
         self.extras.change(change)
     }
 
-    pub(crate) fn bound_token(&self, sha256: fn(&[u8]) -> [u8; 32]) -> Option<&Bound> {
-        Some(self.access_token.as_ref()?.bound(sha256))
+    pub(crate) fn bound_token(&self) -> Option<&Bound> {
+        self.access_token.as_ref().map(AccessToken::bound)
     }
 
     pub(crate) fn dpop_key(&self) -> Option<&StoredKey> {
@@ -251,8 +252,9 @@ impl Tokens {
             .chain(self.cookies().iter().map(|cookie| cookie.value.as_str()))
     }
 
-    pub(crate) fn has_moved_from(&self, origin: &str) -> bool {
-        self.extras.former_base_urls.iter().any(|url| url == origin)
+    pub(crate) fn has_moved_from(&self, url: &Url) -> bool {
+        let former = &self.extras.former_base_urls;
+        !former.is_empty() && former.contains(&url.origin().ascii_serialization())
     }
 
     pub(crate) fn note_move_from(&mut self, origin: String) {

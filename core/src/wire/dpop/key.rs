@@ -1,17 +1,18 @@
 use std::{fmt, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use http::{HeaderName, Method};
+use hmac_sha256::Hash as Sha256;
+use http::{HeaderName, HeaderValue, Method};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use url::{Position, Url};
 
 use crate::error::misconfigured;
-
 use crate::{Error, Moment};
 
+const DPOP: HeaderName = HeaderName::from_static("dpop");
+
 type Sign = dyn Fn(&[u8]) -> Result<Vec<u8>, Error> + Send + Sync;
-pub(crate) type Sha256 = fn(&[u8]) -> [u8; 32];
 
 /// A key of your own for DPoP proofs.
 #[derive(Clone)]
@@ -22,7 +23,6 @@ struct Inner {
     header: String,
     thumbprint: String,
     sign: Box<Sign>,
-    sha256: Sha256,
 }
 
 /// What one proof is about.
@@ -54,12 +54,7 @@ impl DpopKey {
         &self.0.thumbprint
     }
 
-    pub(super) fn assemble(
-        algorithm: &str,
-        jwk: &Value,
-        sign: Box<Sign>,
-        sha256: Sha256,
-    ) -> Result<Self, Error> {
+    pub(super) fn assemble(algorithm: &str, jwk: &Value, sign: Box<Sign>) -> Result<Self, Error> {
         // Only these are sent, so a private member cannot slip out. The order is the thumbprint's.
         let names: &[&str] = match jwk["kty"].as_str() {
             Some("EC") => &["crv", "kty", "x", "y"],
@@ -75,20 +70,12 @@ impl DpopKey {
         let header = json!({ "typ": "dpop+jwt", "alg": algorithm, "jwk": public });
         Ok(Self(Arc::new(Inner {
             header: URL_SAFE_NO_PAD.encode(header.to_string()) + ".",
-            thumbprint: URL_SAFE_NO_PAD.encode(sha256(public.to_string().as_bytes())),
+            thumbprint: URL_SAFE_NO_PAD.encode(Sha256::hash(public.to_string().as_bytes())),
             sign,
-            sha256,
         })))
     }
 
-    pub(crate) fn sha256(&self) -> Sha256 {
-        self.0.sha256
-    }
-
-    pub(crate) fn prove(
-        &self,
-        proof: &Proof<'_>,
-    ) -> Result<(HeaderName, http::HeaderValue), Error> {
+    pub(crate) fn prove(&self, proof: &Proof<'_>) -> Result<(HeaderName, HeaderValue), Error> {
         let Inner { header, sign, .. } = &*self.0;
         let claims = Claims {
             jti: URL_SAFE_NO_PAD.encode(proof.id.to_be_bytes()),
@@ -98,20 +85,27 @@ impl DpopKey {
             ath: proof.ath.map(|hash| URL_SAFE_NO_PAD.encode(hash)),
             nonce: proof.nonce,
         };
-        let mut jwt = String::with_capacity(1024);
-        jwt.push_str(header);
         let mut json = Vec::with_capacity(512);
         // Strings and a number cannot fail.
         let _ = serde_json::to_writer(&mut json, &claims);
-        URL_SAFE_NO_PAD.encode_string(json, &mut jwt);
-        let signature = sign(jwt.as_bytes())?;
-        jwt.push('.');
-        URL_SAFE_NO_PAD.encode_string(signature, &mut jwt);
-        let value = http::HeaderValue::try_from(jwt).ok();
+        let mut jwt = Vec::with_capacity(1024);
+        jwt.extend(header.as_bytes());
+        append_base64(&mut jwt, &json);
+        let signature = sign(&jwt)?;
+        jwt.push(b'.');
+        append_base64(&mut jwt, &signature);
+        let value = HeaderValue::try_from(jwt).ok();
         let mut value = value.ok_or_else(|| misconfigured("the DPoP proof cannot be sent"))?;
         value.set_sensitive(true);
-        Ok((HeaderName::from_static("dpop"), value))
+        Ok((DPOP, value))
     }
+}
+
+fn append_base64(text: &mut Vec<u8>, bytes: &[u8]) {
+    let start = text.len();
+    text.resize(start + bytes.len().div_ceil(3) * 4, 0);
+    let written = URL_SAFE_NO_PAD.encode_slice(bytes, &mut text[start..]).unwrap_or_default();
+    text.truncate(start + written);
 }
 
 // `Attempt` and `Tokens` hold one, and are released as unwind safe. We keep no state beside its signer.

@@ -1,6 +1,5 @@
 //! The cryptography of DPoP.
 
-use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair as _};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
@@ -52,7 +51,7 @@ impl DpopKey {
         let jwk = serde_json::from_str(public_jwk).unwrap_or_default();
         // A signer's failure is no word on the grant.
         let sign = move |message: &[u8]| sign(message).map_err(|it| it.with_cause(Cause::NotSent));
-        Self::assemble(algorithm, &jwk, Box::new(sign), sha256)
+        Self::assemble(algorithm, &jwk, Box::new(sign))
     }
 }
 
@@ -65,9 +64,5 @@ fn from_der(der: &[u8]) -> Result<DpopKey, Error> {
     let mut point =
         ecdsa.public_key().as_ref()[1..].chunks(32).map(|it| URL_SAFE_NO_PAD.encode(it));
     let jwk = json!({ "kty": "EC", "crv": "P-256", "x": point.next(), "y": point.next() });
-    DpopKey::assemble("ES256", &jwk, Box::new(move |message| pair.sign("ES256", message)), sha256)
-}
-
-fn sha256(bytes: &[u8]) -> [u8; 32] {
-    digest(&SHA256, bytes).as_ref().try_into().unwrap_or_default()
+    DpopKey::assemble("ES256", &jwk, Box::new(move |message| pair.sign("ES256", message)))
 }

@@ -223,9 +223,7 @@ impl Api {
     /// Where a URL of the caller's leads, and whether the token may go there.
     pub(crate) fn resolve(&self, url: Url, tokens: Option<&Tokens>) -> Result<(Url, bool), Error> {
         let base_path = if url.host_str() == Some(BASE_HOST) { &self.base_path } else { "" };
-        let has_moved =
-            |tokens: &Tokens| tokens.has_moved_from(&url.origin().ascii_serialization());
-        if url.host_str() != Some(BASE_HOST) && !tokens.is_some_and(has_moved) {
+        if url.host_str() != Some(BASE_HOST) && !tokens.is_some_and(|it| it.has_moved_from(&url)) {
             let allowed = self.allows(&url, tokens);
             return Ok((url, allowed));
         }

@@ -281,7 +281,7 @@ impl<'a> Flow<'a> {
         };
         to.extra_credentials = self.api.extra_credentials(tokens, &to.url);
         if let Some(key) = self.api.proof_key(tokens)?
-            && let Some(bound) = tokens.bound_token(key.sha256())
+            && let Some(bound) = tokens.bound_token()
         {
             let challenge = match mem::replace(&mut sent.nonce, Nonce::MayBeAsked) {
                 Nonce::Asked(nonce) => {

@@ -61,11 +61,16 @@ impl<'a> Head<'a> {
     }
 
     pub(crate) fn url(&self) -> Result<Url, Error> {
-        let text = match self.target {
+        let uri = match self.target {
             Target::Url(url) => return Ok(url.clone()),
-            Target::Uri(uri) if uri.scheme().is_some() => uri.to_string(),
-            Target::Uri(uri) if uri.path().starts_with('/') => format!("{BASE_URL}{uri}"),
-            Target::Uri(_) => String::new(),
+            Target::Uri(uri) => uri,
+        };
+        let (scheme, authority, path) = self.pieces();
+        let (mark, query) = uri.query().map_or(("", ""), |query| ("?", query));
+        let text = match scheme {
+            "" if path.starts_with('/') => [BASE_URL, path, mark, query].concat(),
+            "" => String::new(),
+            _ => [scheme, "://", authority, path, mark, query].concat(),
         };
         Url::parse(&text)
             .map_err(|_| misuse("the URL must be absolute, or a path that begins with /"))
