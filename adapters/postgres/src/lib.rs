@@ -124,10 +124,11 @@ impl Store for PostgresStore {
                 LeaseCommand::Release => Statement::Release,
             };
             let operation = Operation::new(statement, &row).bytes(Some(holder.as_bytes()));
-            // Token calls wait for leases, so a release keeps out of their way unless it must follow one.
+            // Callers wait for leases and saves, so a release keeps out of their way unless it
+            // must follow a command of its own.
             let is_alone = unanswered.fetch_add(1, Ordering::AcqRel) == 0;
             let is_aside = command == LeaseCommand::Release && is_alone;
-            let lane = if is_aside { &lanes.writes } else { &lanes.leases };
+            let lane = if is_aside { &lanes.reads } else { &lanes.leases };
             let (rows, unanswered) =
                 (lane.run(operation.number(length.as_millis())), Arc::clone(&unanswered));
             async move {

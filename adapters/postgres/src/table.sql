@@ -4,4 +4,4 @@ CREATE TABLE IF NOT EXISTS tokenkeeper (
     damaged bytea,
     holder bytea,
     lease_until timestamptz
-);
+) WITH (fillfactor = 50);

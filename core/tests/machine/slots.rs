@@ -126,9 +126,9 @@ fn callers_go_first_and_nobody_is_overtaken_for_ever() {
 #[test]
 fn a_save_frees_the_slot_but_saves_cannot_pile_up() {
     let mut it = Endpoint::new(2);
-    it.ask(0..100, Waiting);
-    it.need(0..66, SlotNeed::Finishing);
-    assert_eq!(it.take().len(), 66);
+    it.ask(0..200, Waiting);
+    it.need(0..130, SlotNeed::Finishing);
+    assert_eq!(it.take().len(), 130);
     it.ask(0..1, Retry);
     assert_eq!(it.take(), [0]);
 }

@@ -18,7 +18,7 @@ use crate::error::Cause;
 use crate::{Error, Moment, Policy};
 
 /// How many slots may be held past the limit by renewals that are only saving.
-const MAX_FINISHING: usize = 64;
+const MAX_FINISHING: usize = 128;
 
 /// What a renewal needs from [`Slots`], as [`Machine::slot_need`](super::Machine::slot_need) says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
