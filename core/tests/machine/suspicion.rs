@@ -47,6 +47,17 @@ fn a_request_that_waited_for_the_rejected_token_does_not_wait_again() {
 }
 
 #[test]
+fn a_rejected_token_that_is_refused_again_causes_no_pause() {
+    let mut it = in_outage();
+    it.pass(seconds(60));
+    it.rejected("Transient");
+    it.on(Event::Send, "wait, exchange 1 Rejected");
+    it.issued(hour(2), "Refreshed, wake 1 with token 2");
+    it.on(Event::Send, "token 2");
+    it.rejected("wait, exchange 2 Rejected");
+}
+
+#[test]
 fn after_sixteen_rejections_one_request_a_second_tries_the_token() {
     let mut it = in_outage();
     let old = Driver::valid().ticket;
