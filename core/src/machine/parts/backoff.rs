@@ -178,7 +178,7 @@ impl Backoff {
 
     /// There is a new token.
     pub(crate) fn succeed(&mut self) {
-        *self = Self { reply_lost: self.reply_lost, ..Self::USUAL.clone() };
+        *self = Self::USUAL.clone();
     }
 
     pub(crate) fn lose_reply(&mut self) {
