@@ -25,10 +25,7 @@ pub(super) fn read(service: &str) -> Result<Option<EncryptionKey>, Error> {
 
 /// It is kept as text, since some keychains hold nothing else.
 pub(super) fn create(service: &str) -> Result<(), Error> {
-    let (bytes, mut text) =
-        (Zeroizing::new(secure_random::<32>()?), Zeroizing::new(String::with_capacity(64)));
-    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-    text.extend(digits.filter_map(|digit| char::from_digit(digit.into(), 16)));
+    let text = Zeroizing::new(super::hex(&*Zeroizing::new(secure_random::<32>()?)));
     entry(service).and_then(|entry| entry.set_password(&text)).map_err(unavailable)
 }
 

@@ -145,11 +145,15 @@ pub trait Store: Send + Sync + 'static {
 
 /// Hashed, so that no account's name means anything to a file system or a database.
 pub(crate) fn key(account: impl AsRef<[u8]>) -> String {
-    let digest = hmac_sha256::Hash::hash(account.as_ref());
-    let digits = digest.into_iter().flat_map(|byte| [byte >> 4, byte & 15]);
-    let mut key = String::with_capacity(64);
-    key.extend(digits.filter_map(|digit| char::from_digit(digit.into(), 16)));
-    key
+    hex(&hmac_sha256::Hash::hash(account.as_ref()))
+}
+
+/// It never reallocates, so it leaves no copy of a secret behind.
+fn hex(bytes: &[u8]) -> String {
+    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+    let mut text = String::with_capacity(2 * bytes.len());
+    text.extend(digits.filter_map(|digit| char::from_digit(digit.into(), 16)));
+    text
 }
 
 pub(crate) fn is_account_key(key: &str) -> bool {
