@@ -5,6 +5,7 @@ use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
+use crate::Change;
 use crate::store::notes::lock;
 
 type Held = Option<Box<dyn Any + Send + Sync>>;
@@ -54,8 +55,16 @@ impl<S, U> Family<S, U> {
         if let Role::Further { held, .. } = &self.role { Some(lock(held)) } else { None }
     }
 
-    pub(crate) fn note_news(&self) {
-        self.has_news.store(true, Ordering::Release);
+    /// Notes whether the others must hear of this audience's `change`. Returns whether it is this
+    /// one's to announce for the account: the main one announces the grant's, once it has looked.
+    pub(crate) fn note(&self, change: &Change) -> bool {
+        let is_of_grant =
+            matches!(change, Change::SignedIn | Change::SignedOut | Change::NeedsReauth(_));
+        // A rotation too, or the others would keep a spent token if the store lost it.
+        if is_of_grant || matches!(change, Change::Refreshed) {
+            self.has_news.store(true, Ordering::Release);
+        }
+        !is_of_grant || matches!(self.role, Role::Main(_))
     }
 
     pub(crate) fn take_news(&self) -> bool {

@@ -237,6 +237,14 @@ impl<T: Credential> Shared<T> {
         self.main().with_further().for_each(|shared| drop(shared.dispatch(event.clone())));
     }
 
+    /// Has all audiences look in the store, if there are several.
+    #[cold]
+    pub(crate) fn realign_audiences(self: &Arc<Self>) {
+        if self.family.is_some() {
+            self.dispatch_to_all(&Event::StoreChanged);
+        }
+    }
+
     pub(crate) fn name(&self) -> Option<&Arc<str>> {
         if let Account::Named(name) = &self.account { Some(name) } else { None }
     }
@@ -320,17 +328,7 @@ impl<T: Credential> Shared<T> {
                 Action::Stop => steps.stop(),
                 Action::Notify(change) => {
                     wakers.extend(listeners.iter().filter_map(|to| to.post(&change)));
-                    let is_of_grant = matches!(
-                        change,
-                        Change::SignedIn | Change::SignedOut | Change::NeedsReauth(_)
-                    );
-                    // A rotation too, or the others would keep a spent token if the store lost it.
-                    if is_of_grant || matches!(change, Change::Refreshed) {
-                        self.family.iter().for_each(|family| family.note_news());
-                    }
-                    let family = self.family.as_ref().filter(|_| is_of_grant);
-                    // The main audience announces those, once it has looked.
-                    let is_ours = family.is_none_or(|family| !family.further().is_empty());
+                    let is_ours = self.family.as_ref().is_none_or(|family| family.note(&change));
                     if let Some((fleet, name)) =
                         self.setup.fleet.as_ref().zip(self.name()).filter(|_| is_ours)
                     {

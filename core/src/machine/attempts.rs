@@ -45,12 +45,20 @@ impl Attempts {
     #[inline]
     pub fn sending(&mut self, ticket: Ticket) -> Result<(), Error> {
         if self.ticket.is_some_and(|last| last.epoch != ticket.epoch) {
-            let message = "the sign-in changed during this request; make a new request";
-            return Err(misuse(message));
+            return Err(sign_in_changed());
         }
         self.waited |= ticket.waited;
         self.ticket = Some(ticket);
         Ok(())
+    }
+
+    /// The same check against the request's attempts with another audience's machine.
+    #[cfg(feature = "http")]
+    pub(crate) fn follow(&self, other: &Self) -> Result<(), Error> {
+        match self.ticket.zip(other.ticket) {
+            Some((ours, theirs)) if ours.sign_in != theirs.sign_in => Err(sign_in_changed()),
+            _ => Ok(()),
+        }
     }
 
     /// The token of the last send, if it had one.
@@ -112,4 +120,8 @@ impl Attempts {
             _ => Next::Deliver,
         }
     }
+}
+
+fn sign_in_changed() -> Error {
+    misuse("the sign-in changed during this request; make a new request")
 }

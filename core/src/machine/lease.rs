@@ -9,6 +9,8 @@ use crate::Moment;
 pub struct Ticket {
     /// Rises with each sign-in and sign-out.
     pub(super) epoch: u64,
+    /// The low bits of the sign-in's name, which all its audiences' machines share.
+    pub(super) sign_in: u32,
     /// Rises with each token.
     pub(super) generation: u64,
     /// The holder waited for the exchange that made this token.

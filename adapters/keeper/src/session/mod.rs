@@ -77,7 +77,9 @@ impl Session {
                     token.is_none().then(|| shared.state.lock().machine.credential().cloned());
                 let tokens = token.as_deref().or(held.as_ref().and_then(Option::as_deref));
                 let ticket = token.as_ref().map(Token::ticket);
-                flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now())?
+                flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now())
+                    // Two audiences may disagree on who is signed in, and would go on doing so.
+                    .inspect_err(|_| shared.realign_audiences())?
             };
             drop(token);
             let proven_to = match attempt.proof_origin() {

@@ -184,13 +184,14 @@ impl<T> TokenCache<T> {
     }
 
     /// The current token, whatever state it is in.
-    pub(crate) fn lend(&self, waited: bool) -> Option<Lease<T>>
+    pub(crate) fn lend(&self, sign_in: u64, waited: bool) -> Option<Lease<T>>
     where
         T: Clone,
     {
         let token = self.current()?;
         let ticket = Ticket {
             epoch: self.epoch,
+            sign_in: sign_in as u32,
             generation: self.generation,
             waited,
             on_trial: token.is_rejected() || token.doubts.trial.is_some(),

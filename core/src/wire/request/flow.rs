@@ -273,6 +273,8 @@ impl<'a> Flow<'a> {
         to: &mut Rewrite,
         now: impl FnOnce() -> Moment,
     ) -> Result<Option<Header>, Error> {
+        let mut others = self.audiences.iter().flat_map(|audiences| &audiences.others);
+        others.try_for_each(|(_, attempts)| self.attempts.follow(attempts))?;
         if self.api.placement() == Placement::Cookies {
             return Ok(cookie_header(head, tokens, to, now()));
         }

@@ -13,6 +13,7 @@ use crate::rig::*;
 on_every_adapter!(
     four_processes_and_three_audiences_make_three_exchanges,
     each_hop_of_a_redirect_gets_its_own_token,
+    a_redirect_is_not_followed_to_another_audience_as_another_sign_in,
     a_sign_out_ends_every_audience,
 );
 
@@ -170,6 +171,30 @@ fn each_hop_of_a_redirect_gets_its_own_token(kind: Kind) {
         [["0", "0", "3"], ["1", "1", "4"], ["2", "2", "5"]]
     );
     assert_eq!([tokens(&foreign, "/hop"), tokens(a, "/api")].concat().concat(), "");
+}
+
+fn a_redirect_is_not_followed_to_another_audience_as_another_sign_in(kind: Kind) {
+    for is_by_sibling in [false, true] {
+        let apis = Apis::signed_in();
+        let (client, main, a) = (apis.start(kind), &apis.host.rig, &apis.further[0]);
+        let next = a.url("/api");
+        main.route("/hop", move |_| reply(307, &[("location", &next)], ""));
+        main.hold("/hop");
+        let request = in_background(&client, "/hop");
+        main.wait_for("/hop", 1);
+        let signer = if is_by_sibling { apis.start(Kind::Ureq) } else { client.clone() };
+        signer.keeper().sign_in_blocking(main.server.sign_in()).unwrap();
+        let mut changes = client.keeper().changes();
+        main.release("/hop");
+
+        assert_says(&error(request.join().unwrap()), "the sign-in changed");
+        assert!(a.seen("/api").is_empty());
+        // The audience that was behind catches up, so a new request works.
+        if is_by_sibling {
+            assert!(matches!(runtime().block_on(changes.recv()), Some(Change::SignedIn)));
+        }
+        assert_eq!(status(client.get("/hop")), 200);
+    }
 }
 
 #[test]
