@@ -124,11 +124,11 @@ impl Store for PostgresStore {
                 LeaseCommand::Release => Statement::Release,
             };
             let operation = Operation::new(statement, &row).bytes(Some(holder.as_bytes()));
-            // Callers wait for leases and saves, so a release keeps out of their way unless it
-            // must follow a command of its own.
+            // Token calls wait for leases, so a release keeps out of their way unless it must
+            // follow one. On the other lane it follows any save that was given up in flight.
             let is_alone = unanswered.fetch_add(1, Ordering::AcqRel) == 0;
             let is_aside = command == LeaseCommand::Release && is_alone;
-            let lane = if is_aside { &lanes.reads } else { &lanes.leases };
+            let lane = if is_aside { &lanes.writes } else { &lanes.leases };
             let (rows, unanswered) =
                 (lane.run(operation.number(length.as_millis())), Arc::clone(&unanswered));
             async move {
