@@ -44,13 +44,13 @@ impl RedisLock {
     ) -> Result<Self, Error> {
         let keys = [":lock", ":holder", ""].map(|suffix| [&record, suffix].concat());
         let send = move |step, holder: &str| {
-            let script = match step {
-                LeaseCommand::Take | LeaseCommand::TakeOver => TAKE,
-                LeaseCommand::Renew => RENEW,
-                LeaseCommand::Release => RELEASE,
+            let (script, keys) = match step {
+                LeaseCommand::Take | LeaseCommand::TakeOver => (TAKE, &keys[..]),
+                LeaseCommand::Renew => (RENEW, &keys[..2]),
+                LeaseCommand::Release => (RELEASE, &keys[..2]),
             };
             let arguments = (holder, length.as_millis() as u64, step == LeaseCommand::TakeOver);
-            let reply = pipeline.run(Command::script(script, &keys, arguments).urgent());
+            let reply = pipeline.run(Command::script(script, keys, arguments).urgent());
             async move {
                 Ok(match reply.await? {
                     Value::BulkString(record) => LeaseReply::Prefetched(record),
