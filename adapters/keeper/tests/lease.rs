@@ -45,8 +45,9 @@ fn it_is_not_given_once_a_renewal_has_fallen_due() {
         async { Ok(with("record")) }
     };
     let mut held = block_on(LeaseLock::take(Duration::from_millis(10), send)).unwrap();
-    // The first may have been timed from before the take.
-    renewed.iter().filter(|command| *command == LeaseCommand::Renew).nth(1).unwrap();
+    // The first after the take may have been timed from before it.
+    let later = renewed.iter().skip_while(|command| *command != LeaseCommand::Take);
+    later.filter(|command| *command == LeaseCommand::Renew).nth(1).unwrap();
     assert_eq!(held.prefetched(), None);
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_lock::{Mutex, MutexGuardArc};
 use futures_lite::future::or;
+use tokenkeeper_core::Moment;
 
 use crate::Error;
 use crate::runtime::threads::{Spawned, Threads};
@@ -49,8 +50,8 @@ pub enum LeaseReply {
 pub struct LeaseLock {
     server: Arc<Server>,
     renewer: Arc<Spawned>,
-    /// The record that came with the lease, and when that was asked for.
-    prefetched: Option<(Vec<u8>, Instant)>,
+    /// The record that came with the lease, and when it goes stale.
+    prefetched: Option<(Vec<u8>, Moment)>,
     /// Dropping this tells the renewer to release the lease and end.
     _alive: Option<MutexGuardArc<()>>,
 }
@@ -108,12 +109,12 @@ impl LeaseLock {
         let (mut command, mut reached) = (LeaseCommand::Take, None);
         self.prefetched = None;
         loop {
-            let asked = Instant::now();
+            let stale_at = system::now().after(self.server.interval);
             match self.server.run(command).await? {
                 LeaseReply::Refused => {}
                 LeaseReply::Done => return Ok(()),
                 LeaseReply::Prefetched(record) => {
-                    self.prefetched = Some((record, asked));
+                    self.prefetched = Some((record, stale_at));
                     return Ok(());
                 }
             }
@@ -129,8 +130,8 @@ impl LeaseLock {
     /// It is given once, and only within a fifth of the lease. A process that was paused for longer
     /// may have lost the lease, and must look again.
     pub fn prefetched(&mut self) -> Option<Vec<u8>> {
-        let (record, asked) = self.prefetched.take()?;
-        (asked.elapsed() < self.server.interval).then_some(record)
+        let (record, stale_at) = self.prefetched.take()?;
+        (!system::now().has_reached(stale_at)).then_some(record)
     }
 
     /// Lets go, and waits for the server. If that fails, the lease runs out by itself.
