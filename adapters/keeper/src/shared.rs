@@ -237,10 +237,11 @@ impl<T: Credential> Shared<T> {
         self.main().with_further().for_each(|shared| drop(shared.dispatch(event.clone())));
     }
 
-    /// Has all audiences look in the store, if there are several.
+    /// After an attempt that could not be made. `Usage` means that the sign-in has changed, and
+    /// an audience that has not heard so would fail the next request too.
     #[cold]
-    pub(crate) fn realign_audiences(self: &Arc<Self>) {
-        if self.family.is_some() {
+    pub(crate) fn realign_audiences(self: &Arc<Self>, error: &Error) {
+        if self.family.is_some() && error.kind() == ErrorKind::Usage {
             self.dispatch_to_all(&Event::StoreChanged);
         }
     }

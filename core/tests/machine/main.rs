@@ -12,6 +12,8 @@ mod lifecycle;
 mod queue;
 mod recovery;
 #[cfg(feature = "http")]
+mod redirects;
+#[cfg(feature = "http")]
 mod rereads;
 mod slots;
 mod store;

@@ -78,8 +78,7 @@ impl Session {
                 let tokens = token.as_deref().or(held.as_ref().and_then(Option::as_deref));
                 let ticket = token.as_ref().map(Token::ticket);
                 flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now())
-                    // Two audiences may disagree on who is signed in, and would go on doing so.
-                    .inspect_err(|_| shared.realign_audiences())?
+                    .inspect_err(|error| shared.realign_audiences(error))?
             };
             drop(token);
             let proven_to = match attempt.proof_origin() {

@@ -94,6 +94,15 @@ impl<T: Clone> Replica<T> {
         &self.record
     }
 
+    /// Tells this sign-in from others. Every seed is sign-in 0, so there its hash does.
+    pub(crate) fn sign_in_name(&self) -> u64 {
+        match (self.record.sign_in, self.seed.as_deref()) {
+            (_, Some((_, hash))) if self.record.is_initial() => *hash,
+            (0, _) => self.record.used_seeds.first().copied().unwrap_or_default(),
+            (sign_in, _) => sign_in,
+        }
+    }
+
     pub(crate) fn has_credential(&self) -> bool {
         self.record.credential.is_some()
     }

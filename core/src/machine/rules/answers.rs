@@ -74,7 +74,7 @@ impl<T: Clone> Machine<T> {
 
     /// The current token, with a ticket that asks for whatever news the pauses need.
     pub(crate) fn lend(&self, waited: bool) -> Option<Lease<T>> {
-        let mut lease = self.token.lend(self.replica.record().sign_in, waited)?;
+        let mut lease = self.token.lend(self.replica.sign_in_name(), waited)?;
         lease.ticket.on_trial |= self.pause.is_watching();
         lease.ticket.after_cut_off = self.upload_pause.has_begun();
         Some(lease)

@@ -198,6 +198,27 @@ fn a_redirect_is_not_followed_to_another_audience_as_another_sign_in(kind: Kind)
 }
 
 #[test]
+fn a_seed_is_followed_to_another_audience_unless_a_sibling_has_saved_another() {
+    for has_sibling in [false, true] {
+        let apis = Apis::new();
+        let (main, next) = (&apis.host.rig, apis.further[0].url("/api"));
+        let seeded = || {
+            let (provider, seed) = (apis.provider(), Some(main.server.sign_in()));
+            Options { provider, seed, ..apis.host.options() }.build(Kind::Ureq).unwrap()
+        };
+        main.route("/hop", move |_| reply(307, &[("location", &next)], ""));
+        let client = seeded();
+        assert_eq!(status(client.get("/api")), 200);
+        if has_sibling {
+            seeded().keeper().refresh_blocking().unwrap();
+            assert_says(&error(client.get("/hop")), "the sign-in changed");
+        } else {
+            assert_eq!([(); 2].map(|()| status(client.get("/hop"))), [200; 2]);
+        }
+    }
+}
+
+#[test]
 fn a_refusal_of_one_audience_leaves_the_grant_and_the_others() {
     for (answer, kind) in [
         (r#"{"error":"invalid_target"}"#, ErrorKind::Misconfigured),
