@@ -77,8 +77,13 @@ impl Session {
                     token.is_none().then(|| shared.state.lock().machine.credential().cloned());
                 let tokens = token.as_deref().or(held.as_ref().and_then(Option::as_deref));
                 let ticket = token.as_ref().map(Token::ticket);
-                flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now())
-                    .inspect_err(|error| shared.realign_audiences(error))?
+                match flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now()) {
+                    Ok(attempt) => attempt,
+                    Err(error) => {
+                        shared.realign_audiences(&error);
+                        return Err(error.into());
+                    }
+                }
             };
             drop(token);
             let proven_to = match attempt.proof_origin() {
