@@ -74,17 +74,18 @@ pub(super) fn write(mut file: File, bytes: &[u8]) -> io::Result<()> {
     file.sync_all()
 }
 
-/// On Windows, a virus scanner or an indexer can hold a file for a moment.
+/// On Windows, a virus scanner or an indexer can hold a file for a moment. So can any reader, and
+/// a busy one leaves only short gaps, so the tries are many and close together.
 fn despite_scanners<R>(work: impl Fn() -> io::Result<R>) -> io::Result<R> {
     const SHARING_VIOLATION: i32 = 32;
     let is_passing = |cause: &io::Error| {
         cause.kind() == io::ErrorKind::PermissionDenied
             || cause.raw_os_error() == Some(SHARING_VIOLATION)
     };
-    let retries = if cfg!(windows) { 20 } else { 0 };
+    let retries = if cfg!(windows) { 250 } else { 0 };
     for _ in 0..retries {
         match work() {
-            Err(cause) if is_passing(&cause) => thread::sleep(Duration::from_millis(25)),
+            Err(cause) if is_passing(&cause) => thread::sleep(Duration::from_millis(2)),
             result => return result,
         }
     }
