@@ -135,6 +135,11 @@ impl<T> Record<T> {
         self.version() == (0, 0)
     }
 
+    /// The hash of the seed that its sign-in began with. The first release did not save that.
+    pub(super) fn first_seed(&self) -> Option<u64> {
+        self.used_seeds.first().copied().filter(|_| self.sign_in == 0)
+    }
+
     /// A record with no credential that follows this one.
     pub(super) fn successor(&self, sign_in: u64) -> Self {
         Self { used_seeds: self.used_seeds.clone(), ..Self::new(sign_in, 0) }

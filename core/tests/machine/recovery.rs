@@ -171,3 +171,34 @@ fn a_seed_waits_while_the_record_is_unsaved() {
     it.failed(error(NeedsReauth), "load");
     it.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
 }
+
+#[test]
+fn two_seeds_that_were_both_exchanged_are_two_sign_ins() {
+    let mut it = seeded(None, "lock");
+    it.locked("load");
+    it.loaded(None, "exchange 50 Expired");
+    it.issued(hour(51), "save 51");
+    it.saved("Refreshed, wake 1 with token 51, unlock");
+    it.unlocked("");
+    it.on(Event::Send, "token 51");
+    it.rejected("wait, lock");
+    it.locked("load");
+    let begun_with = |seed, revision| {
+        let mut stored = record(0, revision, 61);
+        stored.used_seeds = vec![seed];
+        stored
+    };
+    it.clone().loaded(begun_with(500, 2), "Refreshed, wake 1 with token 61, unlock");
+    // A record that holds only a wait is nobody's sign-in.
+    it.clone().loaded(begun_with(600, 0), "exchange 51 Rejected");
+    for revision in [1, 2] {
+        let mut it = it.clone();
+        it.loaded(begun_with(600, revision), "SignedIn, wake 1 with done, unlock");
+        it.unlocked("");
+        it.on(Event::Refresh, "wait, lock");
+        it.locked("load");
+        it.loaded(begun_with(600, revision), "exchange 61 Forced");
+        it.issued(hour(62), "save 62");
+        assert_eq!(it.saving().used_seeds, [600, 500]);
+    }
+}

@@ -96,11 +96,7 @@ impl<T: Clone> Replica<T> {
 
     /// Tells this sign-in from others. Every seed is sign-in 0, so there its hash does.
     pub(crate) fn sign_in_name(&self) -> u64 {
-        match (self.record.sign_in, self.seed.as_deref()) {
-            (_, Some((_, hash))) if self.record.is_initial() => *hash,
-            (0, _) => self.record.used_seeds.first().copied().unwrap_or_default(),
-            (sign_in, _) => sign_in,
-        }
+        self.first_seed().unwrap_or(self.record.sign_in)
     }
 
     pub(crate) fn has_credential(&self) -> bool {
@@ -230,9 +226,13 @@ impl<T: Clone> Replica<T> {
         let Some(mut stored) = stored else {
             return if self.is_unread() { Comparison::First(None) } else { Comparison::Behind };
         };
-        let began_elsewhere = self.began_with_other_seed(&stored);
+        // Ours and a sibling's seed may be two users'.
+        let their_seed = stored.first_seed().filter(|_| !stored.is_initial());
+        let began_elsewhere = self.first_seed().zip(their_seed).is_some_and(|(a, b)| a != b);
         // A seed that was spent stays spent, whichever record wins.
         stored.used_seeds.iter().for_each(|&hash| self.record.remember_seed(hash));
+        // The one that began the stored sign-in stays first.
+        self.record.used_seeds.sort_by_key(|hash| Some(*hash) != their_seed);
         stored.used_seeds.clone_from(&self.record.used_seeds);
 
         match stored.revision.cmp(&self.record.revision) {
@@ -306,10 +306,10 @@ impl<T: Clone> Replica<T> {
         Comparison::Same { is_newly_refused }
     }
 
-    /// Every seed is sign-in 0, but ours and a sibling's may be two users'.
-    fn began_with_other_seed(&self, stored: &Record<T>) -> bool {
-        let is_other = |seed: &(T, u64)| stored.used_seeds.first().is_some_and(|it| *it != seed.1);
-        self.record.is_initial() && self.seed.as_deref().is_some_and(is_other)
+    /// The hash of the seed that our sign-in began with, if one did.
+    fn first_seed(&self) -> Option<u64> {
+        let unspent = self.seed.as_deref().filter(|_| self.record.is_initial());
+        unspent.map(|(_, hash)| *hash).or(self.record.first_seed())
     }
 
     /// Whether our record is known to have come after this sign-in.
