@@ -1,6 +1,6 @@
 //! Redis Cluster's hash slots.
 
-use std::{ops::RangeInclusive, sync::LazyLock};
+use std::ops::RangeInclusive;
 
 use redis::{FromRedisValue, RedisResult, Value};
 
@@ -11,17 +11,12 @@ const SLOTS: u16 = 16_384;
 /// Each range of slots, and its master's host and port.
 pub(crate) type SlotMap = Vec<(RangeInclusive<u16>, (String, u16))>;
 
-/// What each byte adds to a CRC.
-static CRC_TABLE: LazyLock<[u16; 256]> = LazyLock::new(|| {
-    let shift = |crc: u16, _| (crc << 1) ^ if crc & 0x8000 == 0 { 0 } else { 0x1021 };
-    std::array::from_fn(|byte| (0..8).fold((byte as u16) << 8, shift))
-});
-
 /// CRC-16/XMODEM of the key, or of the part in braces if it has one.
 pub(crate) fn slot(key: &str) -> u16 {
     let tag = key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map(|(tag, _)| tag);
-    let (bytes, table) = (tag.filter(|tag| !tag.is_empty()).unwrap_or(key).bytes(), &*CRC_TABLE);
-    bytes.fold(0, |crc: u16, byte| crc << 8 ^ table[usize::from((crc >> 8) as u8 ^ byte)]) % SLOTS
+    let shift = |crc: u16, _| (crc << 1) ^ if crc & 0x8000 == 0 { 0 } else { 0x1021 };
+    let bytes = tag.filter(|tag| !tag.is_empty()).unwrap_or(key).bytes();
+    bytes.fold(0, |crc, byte| (0..8).fold(crc ^ u16::from(byte) << 8, shift)) % SLOTS
 }
 
 pub(crate) fn read_map(node: &mut Node) -> RedisResult<SlotMap> {
