@@ -207,10 +207,14 @@ async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Viola
 async fn count_up<S: Store>(store: &S, key: &str) -> Result<(), Error> {
     for _ in 0..INCREMENTS {
         let mut held = store.lock(key).await?;
-        let previous = match store.prefetched(&mut held) {
-            None => store.load(key, LIMIT).await?,
-            prefetched => prefetched,
-        };
+        let prefetched = store.prefetched(&mut held);
+        let previous = store.load(key, LIMIT).await?;
+        if prefetched.is_some() && prefetched != previous {
+            return Err(Error::new(
+                ErrorKind::Store,
+                "the prefetched record is not the one loaded",
+            ));
+        }
         let count =
             previous.as_ref().and_then(|bytes| bytes.first()).map_or(1, |it| it.wrapping_add(1));
         store.save(&mut held, previous.as_deref(), &[count]).await?;
