@@ -24,50 +24,30 @@
 #![forbid(unsafe_code)]
 
 mod accounts;
-#[cfg(not(target_family = "wasm"))]
-mod blocking;
-mod builder;
-mod changes;
-#[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-mod exit;
-mod family;
-mod fleet;
-mod followers;
-mod gate;
+mod driver;
+mod exchange;
 pub mod guides;
 mod keeper;
 mod metrics;
-mod reentry;
-mod refresher;
-mod renewal;
 pub mod runtime;
 pub mod secret;
 mod session;
-mod shared;
+mod setup;
 #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
 mod sign_in;
-mod step_queue;
 pub mod store;
-mod supervisor;
 mod sync;
-mod token;
-mod tokens;
-mod wait_list;
-mod waiting;
-mod warm;
 
 pub use accounts::{AccountPage, Accounts, StoredAccount};
-pub use builder::KeeperBuilder;
-pub use changes::{AccountChanges, Changes};
 pub use http;
-pub use keeper::Keeper;
-pub use refresher::Refresh;
-pub use session::{ClientBuilder, fn_client::FnClient, fn_error::FnError};
+pub use keeper::changes::{AccountChanges, Changes};
+pub use keeper::{Keeper, token::Token};
+pub use session::{fn_client::FnClient, fn_error::FnError};
+pub use setup::{client_builder::ClientBuilder, keeper_builder::KeeperBuilder, refresher::Refresh};
 #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
 pub use sign_in::{SignIn, SignInFlow, WebSignIn};
 #[cfg(not(target_family = "wasm"))]
 pub use store::file::FileStore;
-pub use token::Token;
 pub use tokenkeeper_core::machine::{Change, Reason, State, Status};
 #[cfg(feature = "dpop")]
 pub use tokenkeeper_core::wire::DpopKey;
@@ -86,9 +66,9 @@ pub use tokenkeeper_core::{Error, ErrorKind, Issued, Policy, RecordFault};
 pub mod transport {
     pub use tokenkeeper_core::wire::{Attempt, Head, Redaction, Url, is_loopback_host};
 
+    pub use crate::exchange::token_sender::{TokenRequest, TokenSender};
     #[cfg(feature = "http-body")]
     pub use crate::session::peeked::Peeked;
-    pub use crate::session::{
-        Adapter, Assembly, Call, Receipt, Session, TokenRequest, TokenSender, fn_client::ReadLimit,
-    };
+    pub use crate::session::{Call, Receipt, Session, fn_client::ReadLimit};
+    pub use crate::setup::client_builder::{Adapter, Assembly};
 }

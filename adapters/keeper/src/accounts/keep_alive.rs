@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use tokenkeeper_core::machine::Event;
 
-use crate::shared::{Credential, Shared};
-use crate::waiting::ask;
+use crate::driver::waiting::ask;
+use crate::driver::{Credential, Driver};
 
 pub(super) const PAGE: usize = 1000;
 pub(super) const AT_ONCE: usize = 16;
@@ -16,7 +16,7 @@ pub(super) fn gap(max_idle: Duration) -> Duration {
 }
 
 /// A failure is announced as a change.
-pub(super) async fn run<T: Credential>(shared: &Arc<Shared<T>>, max_idle: Duration) {
-    ask(shared, Event::Load).await;
-    ask(shared, Event::KeepAlive(max_idle)).await;
+pub(super) async fn run<T: Credential>(driver: &Arc<Driver<T>>, max_idle: Duration) {
+    ask(driver, Event::Load).await;
+    ask(driver, Event::KeepAlive(max_idle)).await;
 }

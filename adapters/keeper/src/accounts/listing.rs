@@ -4,8 +4,8 @@ use std::{fmt, time::Duration};
 
 use tokenkeeper_core::machine::Record;
 
+use crate::driver::{Credential, Setup};
 use crate::runtime::join_all;
-use crate::shared::{Credential, Setup};
 use crate::store::{self, Storage};
 use crate::{Error, Keeper};
 
@@ -113,7 +113,7 @@ pub(super) async fn stored<T: Credential>(
 
 pub(super) fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
     let describe = |keeper: &Keeper<T>| {
-        let (key, status, mut record) = (keeper.shared.name()?, keeper.status(), Record::new(0, 0));
+        let (key, status, mut record) = (keeper.driver.name()?, keeper.status(), Record::new(0, 0));
         record.credential = status.signed_in.then_some(());
         record.issued_at = status.refreshed_at.unwrap_or_default();
         Some(StoredAccount {

@@ -12,12 +12,12 @@ use providers::Providers;
 use table::Table;
 use tokenkeeper_core::machine::{Event, Slots};
 
-use crate::fleet::Fleet;
-use crate::gate::Gate;
+use crate::driver::fleet::Fleet;
+use crate::driver::limiter::Limiter;
+use crate::driver::waiting::{self, ask};
+use crate::driver::{Account, Driver, Setup};
 use crate::runtime::{self, MaybeSend};
-use crate::shared::{Account, Setup, Shared};
 use crate::sync::Mutex;
-use crate::waiting::{self, ask};
 use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens, store};
 
 type Resolve<T> = dyn Fn(&str) -> Result<Setup<T>, Error> + Send + Sync;
@@ -46,7 +46,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Past `capacity`, the least recently used accounts that are safe to forget are evicted;
     /// see [`Accounts::evict`].
     pub fn accounts(&self, capacity: usize) -> Accounts<T> {
-        Accounts::new(self.shared.template(), Fleet::new(None), None, capacity)
+        Accounts::new(self.driver.template(), Fleet::new(None), None, capacity)
     }
 }
 
@@ -62,8 +62,8 @@ impl Keeper {
         capacity: usize,
         provider: impl Fn(&str) -> Result<Provider, Error> + Send + Sync + 'static,
     ) -> Accounts {
-        let setup = self.shared.template();
-        let overall = Gate::new(Slots::overall(Arc::clone(&setup.policy)), &setup.runtime);
+        let setup = self.driver.template();
+        let overall = Limiter::new(Slots::overall(Arc::clone(&setup.policy)), &setup.runtime);
         let providers = Providers::new(Arc::clone(setup));
         let resolve = Box::new(move |key: &str| providers.setup(provider(key)?));
         Accounts::new(setup, Fleet::new(Some(overall)), Some(resolve), capacity)
@@ -90,8 +90,8 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         // this one is dropped unused.
         let key = Arc::<str>::from(key);
         let new =
-            Keeper::new(Shared::new(self.setup(&key), Account::Named(Arc::clone(&key)), None));
-        if new.shared.setup.fault.is_some() {
+            Keeper::new(Driver::new(self.setup(&key), Account::Named(Arc::clone(&key)), None));
+        if new.driver.setup.fault.is_some() {
             return new;
         }
         let mut table = self.0.table.lock();
@@ -123,8 +123,8 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     pub async fn remove(&self, key: &str) -> Result<(), Error> {
         let keeper = self.get(key);
         keeper.sign_out().await?;
-        for shared in Vec::from_iter(keeper.shared.with_further()) {
-            ask(shared, Event::Load).await;
+        for driver in Vec::from_iter(keeper.driver.with_further()) {
+            ask(driver, Event::Load).await;
         }
         drop(keeper);
         self.evict(key);
@@ -145,9 +145,9 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     ///
     /// Dropping this future may leave the account removed and its record in place.
     pub async fn purge(&self, key: &str) -> Result<(), Error> {
-        let shared = Arc::clone(&self.get(key).shared);
+        let driver = Arc::clone(&self.get(key).driver);
         self.remove(key).await?;
-        let Some(mut transaction) = shared.transaction() else { return Ok(()) };
+        let Some(mut transaction) = driver.transaction() else { return Ok(()) };
         let delete = async {
             transaction.lock(Some(&self.0.fleet.lock_permits)).await?;
             if transaction.load().await?.is_some_and(|record| record.credential.is_some()) {
@@ -293,7 +293,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         match &account.key {
             Some(key) => {
                 let was_in_memory = table.lock().contains(key);
-                keep_alive::run(&self.get(key).shared, max_idle).await;
+                keep_alive::run(&self.get(key).driver, max_idle).await;
                 if !was_in_memory {
                     self.evict(key);
                 }
@@ -301,9 +301,9 @@ impl<T: Send + Sync + 'static> Accounts<T> {
             // Only a refresher that is the same for all can do without the name.
             None if setup.http.is_some() && resolve.is_none() => {
                 let account = Account::Hashed(Arc::new(account.hash.clone()));
-                let shared = Shared::new(Arc::clone(setup), account, None);
-                table.lock().insert_unnamed(&shared);
-                keep_alive::run(&shared, max_idle).await;
+                let driver = Driver::new(Arc::clone(setup), account, None);
+                table.lock().insert_unnamed(&driver);
+                keep_alive::run(&driver, max_idle).await;
             }
             None => {}
         }

@@ -6,22 +6,23 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Protocol;
 
-use crate::gate::Gate;
-use crate::session::audiences;
-use crate::shared::Setup;
+use crate::driver::Setup;
+use crate::driver::limiter::Limiter;
+use crate::setup::audiences;
 use crate::{Error, ErrorKind, Provider, Tokens};
 
 pub(super) struct Providers {
     like: Arc<Setup<Tokens>>,
     /// Accounts with the same token endpoint share its slots and its breaker.
-    gates: Mutex<HashMap<String, Weak<Gate>>>,
+    limiters: Mutex<HashMap<String, Weak<Limiter>>>,
 }
 
 impl Providers {
     pub(super) fn new(like: Arc<Setup<Tokens>>) -> Self {
         let own = like.http.as_ref().map(|exchanger| exchanger.protocol.server());
-        let gates = HashMap::from_iter(own.map(|url| (url.into(), Arc::downgrade(&like.gate))));
-        Self { like, gates: Mutex::new(gates) }
+        let limiters =
+            HashMap::from_iter(own.map(|url| (url.into(), Arc::downgrade(&like.limiter))));
+        Self { like, limiters: Mutex::new(limiters) }
     }
 
     pub(super) fn setup(&self, provider: Provider) -> Result<Setup<Tokens>, Error> {
@@ -36,7 +37,7 @@ impl Providers {
         let protocol = &exchanger.protocol;
         let self_service = protocol.is_self_service();
         Ok(Setup {
-            gate: self.gate(protocol.server()),
+            limiter: self.limiter(protocol.server()),
             refresher: exchanger.refresher(None),
             split: audiences::split_for(protocol),
             storage: storage
@@ -48,17 +49,18 @@ impl Providers {
         })
     }
 
-    fn gate(&self, endpoint: &str) -> Arc<Gate> {
-        let mut gates = self.gates.lock().unwrap_or_else(PoisonError::into_inner);
-        gates.get(endpoint).and_then(Weak::upgrade).unwrap_or_else(|| {
-            if gates.len() == gates.capacity() {
-                gates.retain(|_, gate| gate.strong_count() > 0);
-                let live = gates.len();
-                gates.reserve(live);
+    fn limiter(&self, endpoint: &str) -> Arc<Limiter> {
+        let mut limiters = self.limiters.lock().unwrap_or_else(PoisonError::into_inner);
+        limiters.get(endpoint).and_then(Weak::upgrade).unwrap_or_else(|| {
+            if limiters.len() == limiters.capacity() {
+                limiters.retain(|_, limiter| limiter.strong_count() > 0);
+                let live = limiters.len();
+                limiters.reserve(live);
             }
-            let gate = Gate::new(Slots::new(Arc::clone(&self.like.policy)), &self.like.runtime);
-            gates.insert(endpoint.into(), Arc::downgrade(&gate));
-            gate
+            let limiter =
+                Limiter::new(Slots::new(Arc::clone(&self.like.policy)), &self.like.runtime);
+            limiters.insert(endpoint.into(), Arc::downgrade(&limiter));
+            limiter
         })
     }
 }

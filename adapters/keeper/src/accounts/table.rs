@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak, atomic::Ordering};
 
 use tokenkeeper_core::machine::Event;
 
-use crate::shared::{self, Credential, Shared};
+use crate::driver::{self, Credential, Driver};
 use crate::{Keeper, State};
 
 pub(super) struct Table<T: Credential> {
@@ -15,7 +15,7 @@ pub(super) struct Table<T: Credential> {
     /// Counts calls of `get`, to order entries by their last use.
     uses: u64,
     /// Those that keep-alive is at work on, and knows only by their hash.
-    unnamed: Vec<Weak<Shared<T>>>,
+    unnamed: Vec<Weak<Driver<T>>>,
     is_closed: bool,
 }
 
@@ -49,22 +49,22 @@ impl<T: Credential> Table<T> {
     }
 
     /// Returns all that are now to be closed, in an order that a run can repeat.
-    pub(super) fn close(&mut self) -> Vec<Arc<Shared<T>>> {
+    pub(super) fn close(&mut self) -> Vec<Arc<Driver<T>>> {
         self.is_closed = true;
         let mut entries = Vec::from_iter(self.entries.values());
         entries.sort_by_key(|entry| entry.last_use);
-        let named = entries.into_iter().map(|entry| Arc::clone(&entry.keeper.shared));
+        let named = entries.into_iter().map(|entry| Arc::clone(&entry.keeper.driver));
         named.chain(self.unnamed.iter().filter_map(Weak::upgrade)).collect()
     }
 
-    pub(super) fn insert_unnamed(&mut self, new: &Arc<Shared<T>>) {
+    pub(super) fn insert_unnamed(&mut self, new: &Arc<Driver<T>>) {
         self.close_if_late(new);
         self.unnamed.retain(|known| known.strong_count() > 0);
         self.unnamed.push(Arc::downgrade(new));
     }
 
     /// A new machine is idle, so this runs nothing of the user's.
-    fn close_if_late(&self, new: &Arc<Shared<T>>) {
+    fn close_if_late(&self, new: &Arc<Driver<T>>) {
         if self.is_closed {
             new.dispatch_to_all(&Event::Close);
         }
@@ -91,7 +91,7 @@ impl<T: Credential> Table<T> {
 
     /// Returns the keeper for `key`, which is `new` unless there was one.
     pub(super) fn insert(&mut self, key: Arc<str>, new: &Keeper<T>) -> Keeper<T> {
-        self.close_if_late(&new.shared);
+        self.close_if_late(&new.driver);
         let entry = self.entries.entry(key);
         entry.or_insert_with(|| Entry { keeper: new.clone(), last_use: self.uses }).keeper.clone()
     }
@@ -113,31 +113,31 @@ impl<T: Credential> Table<T> {
 
     /// Returns the keeper, to be dropped outside the table's lock.
     pub(super) fn evict(&mut self, key: &str) -> Option<Keeper<T>> {
-        let shared = &self.entries.get(key)?.keeper.shared;
+        let driver = &self.entries.get(key)?.keeper.driver;
         // Read first: while ours is the only handle, nobody can start a renewal that matters.
-        let is_held = shared.handles.load(Ordering::Acquire) > 1;
-        let now = shared.setup.runtime.now();
-        let is_busy = |state: &shared::State<T>| {
+        let is_held = driver.handles.load(Ordering::Acquire) > 1;
+        let now = driver.setup.runtime.now();
+        let is_busy = |state: &driver::State<T>| {
             let status = state.machine.status(now);
-            let in_use = state.machine.deadline().is_some() || state.has_listener();
+            let in_use = state.machine.deadline().is_some() || state.has_subscriber();
             in_use || status.unsaved || status.state == State::Failed
         };
         if is_held
-            || shared.notes.awaits_revocation()
-            || shared.further().any(|further| is_busy(&further.state.lock()))
+            || driver.notes.awaits_revocation()
+            || driver.further().any(|further| is_busy(&further.state.lock()))
         {
             return None;
         }
-        let state = shared.state.lock();
-        let can_be_restored = shared.setup.storage.as_ref().is_some_and(|it| it.is_durable())
-            || shared.setup.self_service
+        let state = driver.state.lock();
+        let can_be_restored = driver.setup.storage.as_ref().is_some_and(|it| it.is_durable())
+            || driver.setup.self_service
             || state.machine.credential().is_none();
         if is_busy(&state) || !can_be_restored {
             return None;
         }
         // A store's watcher may still reach the old machine, so it must never act again.
-        shared.dispatch_with(state, now, Event::Close);
-        shared.further().for_each(|further| drop(further.dispatch(Event::Close)));
+        driver.dispatch_with(state, now, Event::Close);
+        driver.further().for_each(|further| drop(further.dispatch(Event::Close)));
         self.entries.remove(key).map(|entry| entry.keeper)
     }
 }

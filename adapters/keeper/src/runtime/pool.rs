@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 use std::{future::poll_fn, io, thread, time::Duration};
 
-use crate::reentry::Renewing;
+use crate::driver::reentry::Renewing;
 use crate::{Error, ErrorKind};
 
 /// How long a thread with nothing to do stays.

@@ -58,7 +58,7 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
         Box::pin(async move {
             let token = shared.0.token().await?;
             // The token may be of a sign-in that is still being announced.
-            shared.0.shared.tell_followers();
+            shared.0.driver.tell_followers();
             *lock(&shared.1) = Some(token.clone());
             Ok(token.access_token().unwrap_or_default().into())
         })
@@ -68,7 +68,7 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
             let token = lock(&refused.1).take();
             token.iter().for_each(|token| refused.0.reject(token));
         })
-        .on_follow(move |follower| followed.0.shared.add_follower(follower))
+        .on_follow(move |follower| followed.0.driver.add_follower(follower))
         .into()
 }
 

@@ -6,9 +6,10 @@ use http::{HeaderMap, Request, Response, StatusCode, request::Parts};
 use tokenkeeper_core::wire::{Attempt, Head};
 
 use super::fn_error::FnError;
-use super::{Adapter, Assembly, Call, ClientBuilder, Session, TokenSender};
+use super::{Call, Session};
 use crate::runtime::{BoxFuture, MaybeSend};
-use crate::{Error, ErrorKind, Keeper, Provider};
+use crate::transport::{Adapter, Assembly, TokenSender};
+use crate::{ClientBuilder, Error, ErrorKind, Keeper, Provider};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 type Sent = Result<Response<Vec<u8>>, BoxError>;

@@ -1,32 +1,24 @@
 //! A keeper joined to a provider's rules: everything of an HTTP adapter but the bytes.
 
-pub(crate) mod audiences;
-mod builder;
 mod call;
 mod deadline;
-mod discovery;
-pub(crate) mod exchanger;
 pub(crate) mod fn_client;
 pub(crate) mod fn_error;
 #[cfg(feature = "http-body")]
 pub(crate) mod peeked;
 mod receipt;
-mod servers;
-pub(crate) mod token_sender;
 
 use std::sync::Arc;
 
-pub use builder::{Adapter, Assembly, ClientBuilder};
 pub use call::Call;
 use deadline::Deadline;
 pub use receipt::Receipt;
-use servers::Servers;
-pub use token_sender::{TokenRequest, TokenSender};
 use tokenkeeper_core::machine::{Event, Next};
 use tokenkeeper_core::wire::{Attempt, Flow, Protocol, ServerClock, Then};
 
-use crate::shared::Shared;
-use crate::waiting::{ask, token_to_send};
+use crate::driver::Driver;
+use crate::driver::waiting::{ask, token_to_send};
+use crate::exchange::servers::Servers;
 use crate::{Error, ErrorKind, Keeper, Reply, Token, Tokens, Verdict, runtime};
 
 /// Sends requests with the token attached, through their rejections and redirects.
@@ -46,6 +38,10 @@ struct Proven {
 }
 
 impl Session {
+    pub(crate) fn new(keeper: Keeper, protocol: Arc<Protocol>) -> Self {
+        Self { keeper, as_built: Arc::clone(&protocol), protocol, servers: Arc::default() }
+    }
+
     /// The keeper.
     pub fn keeper(&self) -> &Keeper {
         &self.keeper
@@ -56,7 +52,7 @@ impl Session {
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let as_built = Arc::clone(&self.as_built);
-        let protocol = match keeper.shared.setup.http.as_ref().filter(|it| it.is_of_account) {
+        let protocol = match keeper.driver.setup.http.as_ref().filter(|it| it.is_of_account) {
             Some(account) => Arc::new(as_built.for_account(&account.protocol)),
             None => Arc::clone(&as_built),
         };
@@ -70,8 +66,8 @@ impl Session {
     /// The transport's own, or why there is no token.
     pub async fn send<C: Call>(&self, call: &mut C) -> Result<C::Response, C::Error> {
         let mut flow = Flow::new(&self.protocol);
-        let mut shared = &self.keeper.shared;
-        let deadline = Deadline::of(call, &*shared.setup.runtime);
+        let mut driver = &self.keeper.driver;
+        let deadline = Deadline::of(call, &*driver.setup.runtime);
         let mut resend_with = None;
         loop {
             let token = match resend_with.take() {
@@ -80,23 +76,23 @@ impl Session {
                     || (flow.has_token_in_link()
                         && Box::pin(self.claim_link(&mut flow, call, deadline)).await?) =>
                 {
-                    shared = self.shared_for(&flow)?;
-                    Some(match shared.fresh() {
+                    driver = self.driver_for(&flow)?;
+                    Some(match driver.fresh() {
                         Some(token) => token,
                         // Waits are boxed, to keep the future of every request small.
-                        None => Box::pin(deadline.bound(call, token_to_send(shared))).await??,
+                        None => Box::pin(deadline.bound(call, token_to_send(driver))).await??,
                     })
                 }
                 None => None,
             };
             let mut attempt = {
-                let held = if token.is_none() { shared.credential() } else { None };
+                let held = if token.is_none() { driver.credential() } else { None };
                 let tokens = token.as_deref().or(held.as_deref());
                 let ticket = token.as_ref().map(Token::ticket);
-                match flow.attempt(call.head(), tokens, ticket, || shared.setup.runtime.now()) {
+                match flow.attempt(call.head(), tokens, ticket, || driver.setup.runtime.now()) {
                     Ok(attempt) => attempt,
                     Err(error) => {
-                        shared.realign_audiences(&error);
+                        driver.realign_audiences(&error);
                         return Err(error.into());
                     }
                 }
@@ -117,7 +113,7 @@ impl Session {
                 }
                 if let Some(event) = flow.cut_off(call.head(), call.body_size()) {
                     // The next upload, perhaps in the next run, finds a new token.
-                    let _ = Box::pin(deadline.bound(call, ask(shared, event))).await;
+                    let _ = Box::pin(deadline.bound(call, ask(driver, event))).await;
                 }
                 let unkept = || Error::new(ErrorKind::Transient, "the request was cut off").into();
                 return Err(call.take_cut_off().unwrap_or_else(unkept));
@@ -148,12 +144,12 @@ impl Session {
                         let protocol = Arc::clone(&self.protocol);
                         call.await_trailers(Receipt { keeper, protocol, receipt });
                     } else if let Some(event) = flow.delivered_with_body(|| call.body_size()) {
-                        shared.dispatch(event);
+                        driver.dispatch(event);
                     }
                     return Ok(response);
                 }
             };
-            let answer = Box::pin(deadline.bound(call, ask(shared, event))).await?;
+            let answer = Box::pin(deadline.bound(call, ask(driver, event))).await?;
             match flow.answered(answer) {
                 Next::Resend(lease) => resend_with = Some(Token::new(lease)),
                 Next::Deliver => return Ok(response),
@@ -164,8 +160,8 @@ impl Session {
 
     /// The driver of the audience that the hop is for.
     #[inline]
-    fn shared_for(&self, flow: &Flow<'_>) -> Result<&Arc<Shared<Tokens>>, Error> {
-        let main = &self.keeper.shared;
+    fn driver_for(&self, flow: &Flow<'_>) -> Result<&Arc<Driver<Tokens>>, Error> {
+        let main = &self.keeper.driver;
         flow.audience().map_or(Ok(main), |name| main.audience(name))
     }
 
@@ -176,17 +172,17 @@ impl Session {
         call: &mut C,
         deadline: Deadline<'_>,
     ) -> Result<bool, C::Error> {
-        let shared = self.shared_for(flow)?;
-        if shared.credential().is_none() {
-            deadline.bound(call, ask(shared, Event::Load)).await?;
+        let driver = self.driver_for(flow)?;
+        if driver.credential().is_none() {
+            deadline.bound(call, ask(driver, Event::Load)).await?;
         }
-        Ok(flow.claim_link(call.head(), shared.credential().as_deref())?)
+        Ok(flow.claim_link(call.head(), driver.credential().as_deref())?)
     }
 
     /// Adds a DPoP proof for `origin`.
     #[cold]
     fn prove(&self, origin: Box<str>, attempt: &mut Attempt) -> Result<Box<Proven>, Error> {
-        let (setup, heard) = (&self.keeper.shared.setup, self.servers.get(&origin));
+        let (setup, heard) = (&self.keeper.driver.setup, self.servers.get(&origin));
         // Of two clocks that differ, ours is the likelier to be wrong.
         let clock = heard.clock.or_else(|| setup.http.as_ref()?.clock()).unwrap_or_default();
         let (now, id) = (clock.at(setup.runtime.now()), runtime::unique_id(&*setup.runtime));
@@ -196,7 +192,7 @@ impl Session {
 
     #[cold]
     fn check_clock(&self, proven: &Proven, reply: &Reply<'_>, flow: &mut Flow<'_>) {
-        let now = self.keeper.shared.setup.runtime.now();
+        let now = self.keeper.driver.setup.runtime.now();
         self.servers.note(&proven.origin, reply, now);
         if let Some(other) = proven.clock.instead(reply, now) {
             self.servers.go_by(&proven.origin, other);
@@ -221,12 +217,12 @@ impl Session {
     ///
     /// If the login failed, or its reply holds no credential.
     pub fn read_sign_in(&self, url: &str, reply: &Reply<'_>) -> Result<Tokens, Error> {
-        self.protocol.read_sign_in(url, reply, self.keeper.shared.setup.runtime.now())
+        self.protocol.read_sign_in(url, reply, self.keeper.driver.setup.runtime.now())
     }
 
     /// How much of a login's reply [`read_sign_in`](Self::read_sign_in) needs at most.
     pub fn read_limit(&self) -> usize {
-        self.keeper.shared.setup.policy.max_document.saturating_add(1)
+        self.keeper.driver.setup.policy.max_document.saturating_add(1)
     }
 
     /// What the provider's rules make of a reply, for use with [`Keeper::run`].

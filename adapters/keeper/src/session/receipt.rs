@@ -17,7 +17,7 @@ impl Receipt {
     /// Judges the trailers. If they reject the token, the next request gets a new one.
     pub fn settle(self, trailers: &HeaderMap) {
         if let Some(event) = self.receipt.settle(&self.protocol, trailers) {
-            self.keeper.shared.dispatch(event);
+            self.keeper.driver.dispatch(event);
         }
     }
 }

@@ -9,25 +9,25 @@ use tokenkeeper_core::wire::sign_in::{
 };
 use tokenkeeper_core::wire::{Protocol, TokenCall};
 
-use super::task::Task;
+use super::join_handle::JoinHandle;
+use crate::driver::Driver;
+use crate::driver::waiting::ask_for_completion;
+use crate::exchange::Exchanger;
 use crate::runtime::{self, Runtime, system::secure_random};
-use crate::session::exchanger::Exchanger;
-use crate::shared::Shared;
-use crate::waiting::ask_for_completion;
-use crate::{Error, ErrorKind, Issued, Reply, Tokens, tokens};
+use crate::{Error, ErrorKind, Issued, Reply, Tokens, setup::tokens};
 
 pub(super) struct Calls {
-    pub shared: Arc<Shared<Tokens>>,
+    pub driver: Arc<Driver<Tokens>>,
     exchanger: Arc<Exchanger>,
 }
 
 impl Calls {
-    pub(super) fn of(shared: &Arc<Shared<Tokens>>) -> Result<Arc<Self>, Error> {
-        shared.setup.fault.clone().map_or(Ok(()), Err)?;
-        let exchanger = shared.setup.http.clone().ok_or_else(|| {
+    pub(super) fn of(driver: &Arc<Driver<Tokens>>) -> Result<Arc<Self>, Error> {
+        driver.setup.fault.clone().map_or(Ok(()), Err)?;
+        let exchanger = driver.setup.http.clone().ok_or_else(|| {
             Error::new(ErrorKind::Usage, "this keeper has a refresher of your own, and no provider")
         })?;
-        Ok(Arc::new(Self { shared: shared.main(), exchanger }))
+        Ok(Arc::new(Self { driver: driver.main(), exchanger }))
     }
 
     pub(super) fn runtime(&self) -> &dyn Runtime {
@@ -45,11 +45,11 @@ impl Calls {
     where
         F: Future<Output = Result<R, Error>> + Send + 'static,
     {
-        Task::spawn(self.runtime(), work(Arc::clone(self))).join().await
+        JoinHandle::spawn(self.runtime(), work(Arc::clone(self))).join().await
     }
 
     pub(super) async fn discover(&self) -> Result<Arc<Protocol>, Error> {
-        self.exchanger.discover(self.shared.account_name()).await
+        self.exchanger.discover(self.driver.account_name()).await
     }
 
     pub(super) async fn owns(&self, stored: &Tokens) -> bool {
@@ -101,7 +101,7 @@ impl Calls {
     }
 
     pub(super) async fn sign_in(&self, issued: Issued<Tokens>) -> Result<(), Error> {
-        ask_for_completion(&self.shared, Event::SignIn(tokens::take_in(issued, self.now()))).await
+        ask_for_completion(&self.driver, Event::SignIn(tokens::take_in(issued, self.now()))).await
     }
 
     /// Makes a call, and again after a blip.
@@ -129,7 +129,7 @@ impl Calls {
     ) -> Result<R, Error> {
         let call = async {
             let step = step.fetch_secrets(None).await?;
-            self.exchanger.call(&step, self.shared.account_name(), None, read).await
+            self.exchanger.call(&step, self.driver.account_name(), None, read).await
         };
         let span = self.exchanger.policy.wait_timeout;
         runtime::within(self.runtime(), span, call).await.unwrap_or_else(|| {

@@ -1,11 +1,11 @@
 //! Getting the first token, and giving up the last.
 
 mod calls;
+mod join_handle;
 mod listener;
 mod pending;
 mod prepare;
 mod revoke;
-mod task;
 
 use std::sync::Arc;
 
@@ -62,7 +62,7 @@ impl Keeper {
     /// If the server cannot be reached or has no such flow, if the port is taken, or if the store
     /// could not keep the sign-in.
     pub async fn begin_sign_in(&self, flow: SignInFlow) -> Result<SignIn, Error> {
-        let calls = Calls::of(&self.shared)?;
+        let calls = Calls::of(&self.driver)?;
         calls.warn_of_ignored_params();
         let protocol = calls.run(prepare).await?;
         let redirect_uri = match &flow {
@@ -88,7 +88,7 @@ impl Keeper {
     /// If the issuer cannot be reached or has no such flow, if `redirect_uri` cannot be used, or if
     /// the store could not keep a sign-in.
     pub async fn begin_web_sign_in(&self, redirect_uri: &str) -> Result<WebSignIn, Error> {
-        let calls = Calls::of(&self.shared)?;
+        let calls = Calls::of(&self.driver)?;
         calls.warn_of_ignored_params();
         let protocol = calls.run(prepare).await?;
         calls.authorize(&protocol, redirect_uri).map(WebSignIn)
@@ -115,7 +115,7 @@ impl Keeper {
             let protocol = prepare(Arc::clone(&calls)).await?;
             calls.redeem(&Authorization::redeem(&protocol, &kept, &callback, calls.now())?).await
         };
-        Calls::of(&self.shared)?.run(finish).await
+        Calls::of(&self.driver)?.run(finish).await
     }
 
     /// [Signs out](Self::sign_out), and has the server revoke the newest refresh token (RFC 7009).
@@ -130,7 +130,7 @@ impl Keeper {
     ///
     /// Once polled, it goes on if this future is dropped.
     pub async fn revoke(&self) -> Result<(), Error> {
-        match Calls::of(&self.shared) {
+        match Calls::of(&self.driver) {
             Ok(calls) => calls.run(revoke::revoke).await,
             Err(error) => self.sign_out().await.and(Err(revoke::not_told(&error))),
         }

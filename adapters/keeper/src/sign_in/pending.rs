@@ -6,7 +6,7 @@ use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode};
 
 use super::listener::{Listener, Visitor};
-use super::{calls::Calls, task::Task};
+use super::{calls::Calls, join_handle::JoinHandle};
 use crate::{Error, ErrorKind, Keeper, runtime};
 
 /// A sign-in that waits for the user. It goes on in the background until it is finished, cancelled
@@ -22,7 +22,7 @@ struct Inner {
     browser: Option<Arc<Browser>>,
     /// What ends the wait from outside: a pasted callback, or a cancellation.
     interruption: Arc<OnceCell<Redeemed>>,
-    task: Task<()>,
+    task: JoinHandle<()>,
 }
 
 struct Browser {
@@ -39,7 +39,7 @@ impl SignIn {
         let (url, user_code) = (code.url().into(), Some(code.user_code().into()));
         let interruption = Arc::<OnceCell<Redeemed>>::default();
         let (theirs, runner) = (Arc::clone(&interruption), Arc::clone(&calls));
-        let task = Task::spawn(runner.runtime(), async move {
+        let task = JoinHandle::spawn(runner.runtime(), async move {
             let cancelled = async {
                 theirs.wait().await;
                 Err(cancelled())
@@ -60,7 +60,7 @@ impl SignIn {
         let browser = Arc::new(Browser { calls, protocol, authorization });
         let interruption = Arc::<OnceCell<Redeemed>>::default();
         let work = Arc::clone(&browser).run(listener, Arc::clone(&interruption));
-        let task = Task::spawn(browser.calls.runtime(), work);
+        let task = JoinHandle::spawn(browser.calls.runtime(), work);
         Self(Arc::new(Inner {
             keeper,
             url,
@@ -131,7 +131,7 @@ impl Browser {
     ) -> Result<(), Error> {
         let interrupted = async { (interruption.wait().await.clone(), None) };
         let waiting = or(interrupted, self.listen(&mut listener));
-        let span = self.calls.shared.setup.policy.sign_in_timeout;
+        let span = self.calls.driver.setup.policy.sign_in_timeout;
         let ended = runtime::within(self.calls.runtime(), span, waiting).await;
         let (step, visitor) = ended.ok_or_else(Authorization::timed_out)?;
         let result = async { self.calls.redeem(&step?).await }.await;

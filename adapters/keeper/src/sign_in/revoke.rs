@@ -6,8 +6,8 @@ use tokenkeeper_core::machine::{Answer, Event};
 use tokenkeeper_core::wire::sign_in::Revocation;
 
 use super::calls::Calls;
+use crate::driver::waiting::{ask, sign_out_if};
 use crate::store::notes::{Ended, lock};
-use crate::waiting::{ask, sign_out_if};
 use crate::{Error, ErrorKind, Tokens, runtime};
 
 const MAX_UNREVOKED: usize = 16;
@@ -16,11 +16,11 @@ const MAX_UNREVOKED: usize = 16;
 type Erased = Result<Vec<Arc<Tokens>>, Error>;
 
 pub(super) async fn revoke(calls: Arc<Calls>) -> Result<(), Error> {
-    let stored = calls.shared.notes.watch_sign_out();
+    let stored = calls.driver.notes.watch_sign_out();
     let (newest, signed_out) = sign_out(&calls, &stored).await;
     let told = revoke_all(&calls, newest).await;
     let Err(error) = signed_out else { return told.map_err(|error| not_told(&error)) };
-    if !calls.shared.status().unsaved {
+    if !calls.driver.status().unsaved {
         return Err(error);
     }
     calls.runtime().spawn(Box::pin(revoke_once_saved(Arc::clone(&calls), stored)));
@@ -30,8 +30,8 @@ pub(super) async fn revoke(calls: Arc<Calls>) -> Result<(), Error> {
 
 /// The save is still being tried, and will erase whichever token is the newest by then.
 async fn revoke_once_saved(calls: Arc<Calls>, stored: Arc<Ended>) {
-    let (policy, mut changes) = (&calls.shared.setup.policy, calls.shared.listen());
-    let saved = async { while calls.shared.status().unsaved && changes.recv().await.is_some() {} };
+    let (policy, mut changes) = (&calls.driver.setup.policy, calls.driver.listen());
+    let saved = async { while calls.driver.status().unsaved && changes.recv().await.is_some() {} };
     let patience = policy.wait_timeout.saturating_add(policy.exchange_timeout);
     runtime::within(calls.runtime(), patience, saved).await;
     if let Some(erased) = take(&stored)
@@ -47,7 +47,7 @@ fn take(stored: &Ended) -> Option<Result<Arc<Tokens>, Error>> {
 
 /// Revokes these, and any that an earlier call could not. Those that fail are kept for the next.
 async fn revoke_all(calls: &Calls, erased: Erased) -> Result<(), Error> {
-    let notes = &calls.shared.notes;
+    let notes = &calls.driver.notes;
     let due = {
         let known = &mut notes.unrevoked().tokens;
         known.extend(erased.iter().flatten().filter(|it| ***it != Tokens::default()).cloned());
@@ -92,24 +92,24 @@ pub(super) fn not_told(cause: &Error) -> Error {
 
 /// Returns the tokens that may still work: the store's, and ours if it did not have them yet.
 async fn sign_out(calls: &Calls, stored: &Ended) -> (Erased, Result<(), Error>) {
-    let (shared, patience) = (&calls.shared, calls.shared.setup.policy.wait_timeout);
+    let (driver, patience) = (&calls.driver, calls.driver.setup.policy.wait_timeout);
     let give_up = calls.now().after(patience);
     // Audiences exchange only under the store's lock, so while we hold it, none has a call in flight.
-    let mut turn = shared.transaction().filter(|_| shared.family.is_some());
+    let mut turn = driver.transaction().filter(|_| driver.family.is_some());
     let mut must_wait = true;
     if let Some(turn) = &mut turn {
-        let permits = shared.setup.fleet.as_ref().map(|fleet| &fleet.lock_permits);
+        let permits = driver.setup.fleet.as_ref().map(|fleet| &fleet.lock_permits);
         let locked = runtime::within(calls.runtime(), patience, turn.lock(permits)).await;
         must_wait = matches!(locked, Some(Err(_)));
     }
     // Without the lock, the next best is a moment at which each has just been idle.
-    for further in Vec::from_iter(shared.further().filter(|_| must_wait)) {
+    for further in Vec::from_iter(driver.further().filter(|_| must_wait)) {
         runtime::within(calls.runtime(), calls.now().until(give_up), ask(further, Event::Load))
             .await;
     }
     let ((held, is_unsaved), answer) = loop {
         // A sign-out drops an exchange in flight, whose reply has the token to revoke.
-        let begun = sign_out_if(shared, move |machine| {
+        let begun = sign_out_if(driver, move |machine| {
             let held = (machine.credential().cloned(), machine.status(calls.now()).unsaved);
             (machine.deadline().is_none() || !must_wait).then_some(held)
         });
@@ -117,11 +117,11 @@ async fn sign_out(calls: &Calls, stored: &Ended) -> (Erased, Result<(), Error>) 
             break begun;
         }
         let left = calls.now().until(give_up);
-        let idle = runtime::within(calls.runtime(), left, ask(shared, Event::Load)).await;
+        let idle = runtime::within(calls.runtime(), left, ask(driver, Event::Load)).await;
         must_wait = matches!(idle, Some(Answer::Done)) && !left.is_zero();
     };
     if let Some(mut turn) = turn {
-        runtime::within(calls.runtime(), shared.setup.policy.store_timeout, turn.unlock()).await;
+        runtime::within(calls.runtime(), driver.setup.policy.store_timeout, turn.unlock()).await;
     }
     let result = if let Answer::Failed(error) = answer.await { Err(error) } else { Ok(()) };
     let erased = match take(stored) {

@@ -110,7 +110,7 @@ impl<S: Store> EncryptedStore<S> {
 
     /// See [`encrypt_all`](Self::encrypt_all).
     pub fn encrypt_all_blocking(&self) -> Result<usize, Error> {
-        crate::blocking::block_on(self.encrypt_all())
+        crate::keeper::blocking::block_on(self.encrypt_all())
     }
 
     fn with_keys(inner: S, keys: Keys) -> Self {

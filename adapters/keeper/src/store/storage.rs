@@ -9,9 +9,9 @@ use tokenkeeper_core::wire::{Binding, OwnFormat, RecordFormat, View};
 use super::codec::{Codec, Json, Own, Peeked, Previous, Viewed};
 use super::erased::{AnyStore, Keys};
 use super::{Store, Watcher, memory::Memory, notes::Notes};
+use crate::driver::Credential;
 use crate::runtime::Runtime;
-use crate::shared::Credential;
-use crate::{Error, Policy, Tokens, tokens};
+use crate::{Error, Policy, Tokens, setup::tokens};
 
 /// A store, and how to serialize `T`. Only keepers with a store need `T: Serialize`.
 pub(crate) struct Backend<T> {

@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use super::disk::{beside, read};
 use super::owner::{Owner, private};
 
-/// Shared with a save's thread, so that the lock outlasts a save that was given up on.
+/// Driver with a save's thread, so that the lock outlasts a save that was given up on.
 #[derive(Debug)]
 pub(super) struct LockedFile {
     file: File,

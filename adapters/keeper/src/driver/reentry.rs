@@ -7,8 +7,8 @@ use crate::sync::RENEWING;
 pub(crate) struct Renewing(usize);
 
 impl Renewing {
-    pub(crate) fn of<S>(shared: &S) -> Self {
-        Self(std::ptr::from_ref(shared).addr())
+    pub(crate) fn of<S>(driver: &S) -> Self {
+        Self(std::ptr::from_ref(driver).addr())
     }
 
     pub(crate) fn current() -> Self {

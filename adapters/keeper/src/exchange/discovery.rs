@@ -9,7 +9,7 @@ use http::Response;
 use tokenkeeper_core::machine::DiscoverySchedule;
 use tokenkeeper_core::wire::Protocol;
 
-use super::exchanger::Exchanger;
+use super::Exchanger;
 use crate::store::notes::lock;
 use crate::{Error, ErrorKind, runtime};
 
@@ -150,7 +150,7 @@ mod search {
     use tokenkeeper_core::{Moment, wire::sign_in::Discovery};
 
     use super::{Document, Error, ErrorKind, Exchanger, Protocol};
-    use crate::session::exchanger::as_reply;
+    use crate::exchange::as_reply;
 
     pub(super) fn first_place(protocol: &Protocol) -> Option<String> {
         Some(Discovery::new(protocol)?.request().ok()?.uri().to_string())

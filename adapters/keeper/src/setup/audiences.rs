@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokenkeeper_core::wire::Protocol;
 
-use crate::shared::{Member, Setup, Split};
+use crate::driver::{Member, Setup, Split};
 use crate::store::Backend;
 use crate::{Issued, Tokens};
 

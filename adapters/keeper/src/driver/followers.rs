@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use tokenkeeper_core::machine::Event;
 use tokenkeeper_core::wire::Follower;
 
-use crate::shared::{Credential, Shared};
+use crate::driver::{Credential, Driver};
 
 #[derive(Default)]
 pub(crate) struct Followers {
@@ -24,7 +24,7 @@ impl Followers {
     }
 }
 
-impl<T: Credential> Shared<T> {
+impl<T: Credential> Driver<T> {
     pub(crate) fn add_follower(&self, follower: Weak<dyn Follower>) {
         let mut state = self.state.lock();
         let epoch = state.machine.epoch();
@@ -53,7 +53,7 @@ impl<T: Credential> Shared<T> {
     }
 }
 
-impl<T: Credential> Follower for Shared<T> {
+impl<T: Credential> Follower for Driver<T> {
     fn subject_changed(self: Arc<Self>) {
         self.dispatch_to_all(&Event::SubjectChanged);
     }

@@ -10,7 +10,7 @@ use tokenkeeper_core::machine::{ClaimId, SlotEvent, SlotNeed, Slots};
 use crate::Error;
 use crate::runtime::Runtime;
 
-pub(crate) struct Gate {
+pub(crate) struct Limiter {
     /// Names its endpoint at the gate for all of them.
     id: u64,
     runtime: Arc<dyn Runtime>,
@@ -44,13 +44,13 @@ pub(crate) struct Claim {
 }
 
 struct Place {
-    gate: Arc<Gate>,
+    limiter: Arc<Limiter>,
     id: ClaimId,
     /// What the gate takes its need to be.
     need: SlotNeed,
 }
 
-impl Gate {
+impl Limiter {
     pub(crate) fn new(slots: Slots, runtime: &Arc<dyn Runtime>) -> Arc<Self> {
         let (waiting, verdicts, timekeeper) = Default::default();
         let state = Mutex::new(State { slots, waiting, verdicts, timekeeper });
@@ -81,14 +81,18 @@ impl Gate {
 }
 
 impl Claim {
-    pub(crate) fn new(endpoint: &Arc<Gate>, overall: Option<&Arc<Gate>>, account: u64) -> Self {
+    pub(crate) fn new(
+        endpoint: &Arc<Limiter>,
+        overall: Option<&Arc<Limiter>>,
+        account: u64,
+    ) -> Self {
         let renewal = next_id();
-        let place = |gate, owner| Place {
-            gate: Arc::clone(gate),
+        let place = |limiter, owner| Place {
+            limiter: Arc::clone(limiter),
             id: ClaimId::new(renewal, owner),
             need: SlotNeed::None,
         };
-        let overall = overall.map(|gate| place(gate, endpoint.id));
+        let overall = overall.map(|limiter| place(limiter, endpoint.id));
         Self { endpoint: place(endpoint, account), overall, is_between: false }
     }
 
@@ -115,16 +119,16 @@ impl Claim {
 
     /// Returns the endpoint's limit from now on.
     pub(crate) fn exchanged(&self, result: Result<(), Error>) -> usize {
-        let Place { gate, id, .. } = &self.endpoint;
-        gate.apply(gate.lock(), SlotEvent::Exchanged(*id, result));
-        gate.lock().slots.limit()
+        let Place { limiter, id, .. } = &self.endpoint;
+        limiter.apply(limiter.lock(), SlotEvent::Exchanged(*id, result));
+        limiter.lock().slots.limit()
     }
 
     pub(crate) fn tick(&self) {
-        for Place { gate, id, .. } in self.overall.iter().chain([&self.endpoint]) {
-            let mut state = gate.lock();
+        for Place { limiter, id, .. } in self.overall.iter().chain([&self.endpoint]) {
+            let mut state = limiter.lock();
             if state.timekeeper.take_if(|(keeper, _)| keeper == id).is_some() {
-                gate.apply(state, SlotEvent::Tick);
+                limiter.apply(state, SlotEvent::Tick);
             }
         }
     }
@@ -134,7 +138,7 @@ impl Place {
     fn update(&mut self, need: SlotNeed, waker: &Waker) -> Admission {
         let is_wanted = matches!(need, SlotNeed::Wanted(_));
         if need != self.need {
-            let mut state = self.gate.lock();
+            let mut state = self.limiter.lock();
             let _old = state.waiting.remove(&self.id);
             state.timekeeper.take_if(|(id, _)| *id == self.id);
             if !is_wanted {
@@ -143,14 +147,14 @@ impl Place {
             // A verdict that has come holds for any priority.
             if !state.verdicts.contains_key(&self.id) {
                 state.waiting.extend(is_wanted.then(|| (self.id, waker.clone())));
-                self.gate.apply(state, SlotEvent::Need(self.id, need));
+                self.limiter.apply(state, SlotEvent::Need(self.id, need));
             }
             self.need = need;
         }
         if !is_wanted {
             return Admission::Pending(None);
         }
-        let mut state = self.gate.lock();
+        let mut state = self.limiter.lock();
         if let Some(verdict) = state.verdicts.remove(&self.id) {
             self.need = if verdict.is_ok() { SlotNeed::Calling } else { SlotNeed::None };
             return Admission::Verdict(verdict);

@@ -1,11 +1,19 @@
+//! The handles that users hold: a keeper, a token and the changes.
+
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod blocking;
+pub(crate) mod changes;
+pub(crate) mod token;
+mod warm;
+
 use std::fmt;
 use std::sync::{Arc, atomic::Ordering};
 
 use tokenkeeper_core::machine::{Attempts, Event, Next};
 
-use crate::shared::Shared;
-use crate::waiting::{self, Acquire, ask, ask_for_completion, token_to_send};
-use crate::{Changes, Error, Issued, Status, Token, Tokens, tokens};
+use crate::driver::Driver;
+use crate::driver::waiting::{self, Acquire, ask, ask_for_completion, token_to_send};
+use crate::{Changes, Error, Issued, Status, Token, Tokens, setup::tokens};
 
 /// Keeps one credential fresh for every thread and task that holds a clone.
 ///
@@ -17,13 +25,13 @@ use crate::{Changes, Error, Issued, Status, Token, Tokens, tokens};
 /// Every method's future may be dropped at any point. What it has set off (a refresh, a save)
 /// runs to its end, and other callers are not affected.
 pub struct Keeper<T: Send + Sync + 'static = Tokens> {
-    pub(crate) shared: Arc<Shared<T>>,
+    pub(crate) driver: Arc<Driver<T>>,
 }
 
 impl<T: Send + Sync + 'static> Keeper<T> {
-    /// `shared` must be new: it starts out counting this handle.
-    pub(crate) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self { shared }
+    /// `driver` must be new: it starts out counting this handle.
+    pub(crate) fn new(driver: Arc<Driver<T>>) -> Self {
+        Self { driver }
     }
 
     /// A good token. It waits only if there is none, and then shares one refresh with everyone.
@@ -33,7 +41,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If there is no good token and none can be had. [`Error::kind`] says who must act.
     #[inline]
     pub fn token(&self) -> impl Future<Output = Result<Token<T>, Error>> {
-        Acquire::new(&self.shared)
+        Acquire::new(&self.driver)
     }
 
     /// Says that a server rejected `token`, so that the next caller gets a new one.
@@ -42,7 +50,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// rejected one is rejected within [`Policy::min_pause`](crate::Policy), refreshing evidently
     /// does not help, and the token stays in use for a pause.
     pub fn reject(&self, token: &Token<T>) {
-        self.shared.dispatch(Event::Invalidate(token.ticket()));
+        self.driver.dispatch(Event::Invalidate(token.ticket()));
     }
 
     /// Runs `operation` with a token; if `is_rejected` says so of its result, runs it again with
@@ -61,16 +69,16 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         mut is_rejected: impl FnMut(&R) -> bool,
     ) -> Result<R, Error> {
         let mut attempts = Attempts::new();
-        let mut token = token_to_send(&self.shared).await?;
+        let mut token = token_to_send(&self.driver).await?;
         loop {
             attempts.sending(token.ticket())?;
             let result = operation(token).await;
             let Some(event) = is_rejected(&result).then(|| attempts.rejected(true)).flatten()
             else {
-                attempts.accepted().map(|event| self.shared.dispatch(event));
+                attempts.accepted().map(|event| self.driver.dispatch(event));
                 return Ok(result);
             };
-            token = match attempts.answered(ask(&self.shared, event).await) {
+            token = match attempts.answered(ask(&self.driver, event).await) {
                 Next::Resend(lease) => Token::new(lease),
                 Next::Deliver => return Ok(result),
                 Next::Fail(error) => return Err(error),
@@ -85,7 +93,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the refresh fails. A good old token stays in use.
     pub async fn refresh(&self) -> Result<Token<T>, Error> {
-        Token::from_answer(ask(&self.shared, Event::Refresh).await)
+        Token::from_answer(ask(&self.driver, Event::Refresh).await)
     }
 
     /// Replaces the sign-in. No request of the old one is ever resent as the new.
@@ -98,8 +106,8 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the keeper is closed. Or if the store fails: the sign-in then holds in this process,
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
-        let issued = tokens::take_in(credential.into(), self.shared.setup.runtime.now());
-        ask_for_completion(&self.shared.main(), Event::SignIn(issued)).await
+        let issued = tokens::take_in(credential.into(), self.driver.setup.runtime.now());
+        ask_for_completion(&self.driver.main(), Event::SignIn(issued)).await
     }
 
     /// Forgets the credential, here and in the store. No refresh under way can bring it back.
@@ -110,7 +118,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the store fails: the sign-out then holds in this process, and the save is retried.
     pub async fn sign_out(&self) -> Result<(), Error> {
-        ask_for_completion(&self.shared.main(), Event::SignOut).await
+        ask_for_completion(&self.driver.main(), Event::SignOut).await
     }
 
     /// Signs out, and replaces whatever the store holds, even a record that
@@ -125,7 +133,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// As for `sign_out`.
     pub async fn reset(&self) -> Result<(), Error> {
-        ask_for_completion(&self.shared.main(), Event::Reset).await
+        ask_for_completion(&self.driver.main(), Event::Reset).await
     }
 
     /// Refuses further calls, and waits for the renewal under way.
@@ -137,7 +145,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If something is still unsaved.
     pub async fn close(&self) -> Result<(), Error> {
-        waiting::close(&self.shared.main()).await
+        waiting::close(&self.driver.main()).await
     }
 
     /// The keeper of a further [`Audience`](crate::Audience). Its token, status and changes are that
@@ -147,28 +155,28 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the provider has no audience of this name.
     pub fn audience(&self, name: &str) -> Result<Self, Error> {
-        let main = self.shared.main();
-        let shared = Arc::clone(main.audience(name)?);
-        if let Some(mut held) = shared.family.as_ref().and_then(|family| family.held()) {
-            shared.handles.fetch_add(1, Ordering::Relaxed);
+        let main = self.driver.main();
+        let driver = Arc::clone(main.audience(name)?);
+        if let Some(mut held) = driver.family.as_ref().and_then(|family| family.held()) {
+            driver.handles.fetch_add(1, Ordering::Relaxed);
             held.get_or_insert_with(|| {
                 main.handles.fetch_add(1, Ordering::Relaxed);
-                Box::new(Self { shared: main })
+                Box::new(Self { driver: main })
             });
         }
-        Ok(Self { shared })
+        Ok(Self { driver })
     }
 
     /// Looks in the store soon, for a sign-in, a sign-out or a token from elsewhere. Otherwise
     /// one is noticed at the next renewal.
     pub fn reload(&self) {
-        self.shared.dispatch_to_all(&Event::StoreChanged);
+        self.driver.dispatch_to_all(&Event::StoreChanged);
     }
 
     /// Where things stand, once the store has been read and any renewal has ended. It starts no
     /// refresh. A store that fails shows in [`Status::error`].
     pub async fn load_status(&self) -> Status {
-        let loaded = ask_for_completion(&self.shared, Event::Load).await;
+        let loaded = ask_for_completion(&self.driver, Event::Load).await;
         let mut status = self.status();
         status.error = status.error.or(loaded.err());
         status
@@ -177,36 +185,36 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use
     /// it knows nothing of the store: see [`load_status`](Self::load_status).
     pub fn status(&self) -> Status {
-        self.shared.status()
+        self.driver.status()
     }
 
     /// Every [`Change`](crate::Change) from now on.
     pub fn changes(&self) -> Changes {
-        self.shared.listen()
+        self.driver.listen()
     }
 }
 
 impl<T: Send + Sync + 'static> Clone for Keeper<T> {
     fn clone(&self) -> Self {
-        self.shared.handles.fetch_add(1, Ordering::Relaxed);
-        Self { shared: Arc::clone(&self.shared) }
+        self.driver.handles.fetch_add(1, Ordering::Relaxed);
+        Self { driver: Arc::clone(&self.driver) }
     }
 }
 
 impl<T: Send + Sync + 'static> Drop for Keeper<T> {
     fn drop(&mut self) {
-        let is_last = self.shared.handles.fetch_sub(1, Ordering::AcqRel) == 1;
-        let used_blocking = self.shared.used_blocking.load(Ordering::Relaxed);
-        if let Some(mut held) = self.shared.family.as_ref().and_then(|family| family.held()) {
-            self.shared.main().used_blocking.fetch_or(used_blocking, Ordering::Relaxed);
-            let _main = held.take_if(|_| self.shared.handles.load(Ordering::Acquire) == 0);
+        let is_last = self.driver.handles.fetch_sub(1, Ordering::AcqRel) == 1;
+        let used_blocking = self.driver.used_blocking.load(Ordering::Relaxed);
+        if let Some(mut held) = self.driver.family.as_ref().and_then(|family| family.held()) {
+            self.driver.main().used_blocking.fetch_or(used_blocking, Ordering::Relaxed);
+            let _main = held.take_if(|_| self.driver.handles.load(Ordering::Acquire) == 0);
             drop(held);
         } else if is_last && used_blocking {
             #[cfg(not(target_family = "wasm"))]
             self.finish_before_exit();
         } else if is_last {
             #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-            self.shared.with_further().for_each(crate::exit::on_last_drop);
+            self.driver.with_further().for_each(crate::driver::exit::on_last_drop);
         }
     }
 }

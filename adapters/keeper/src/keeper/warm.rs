@@ -3,8 +3,8 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 
+use crate::driver::waiting::Acquire;
 use crate::runtime::MaybeSend;
-use crate::waiting::Acquire;
 use crate::{Keeper, State};
 
 /// A timer stands still while a laptop sleeps, so a long nap could overshoot the refresh point.
@@ -17,20 +17,20 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// It only spares the first request after a lull its wait; nothing depends on it. It holds
     /// the keeper weakly, and ends when that is closed or dropped.
     pub fn keep_warm(&self) -> impl Future<Output = ()> + MaybeSend + use<T> {
-        let (weak, mut changes) = (Arc::downgrade(&self.shared), self.changes());
+        let (weak, mut changes) = (Arc::downgrade(&self.driver), self.changes());
         async move {
-            while let Some(shared) = weak.upgrade() {
+            while let Some(driver) = weak.upgrade() {
                 // A failure is announced as a change, and shows in the status.
-                drop(Acquire::new(&shared).await);
-                let (now, status) = (shared.setup.runtime.now(), shared.status());
+                drop(Acquire::new(&driver).await);
+                let (now, status) = (driver.setup.runtime.now(), driver.status());
                 if status.state == State::Closed {
                     return;
                 }
                 let retry = status.error.and_then(|error| error.retry_after());
                 let nap = status.refresh_in.or(retry).or(status.expires_in).unwrap_or(LONGEST_NAP);
                 let alarm = now.after(nap.clamp(SHORTEST_NAP, LONGEST_NAP)).monotonic();
-                let nap = shared.setup.runtime.sleep_until(alarm);
-                drop(shared);
+                let nap = driver.setup.runtime.sleep_until(alarm);
+                drop(driver);
                 or(nap, async { drop(changes.recv().await) }).await;
             }
         }

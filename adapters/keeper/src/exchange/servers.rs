@@ -12,10 +12,10 @@ use crate::store::notes::lock;
 const MAX_SERVERS: usize = 4096;
 
 #[derive(Default)]
-pub(super) struct Servers(Mutex<HashMap<String, Heard>>);
+pub(crate) struct Servers(Mutex<HashMap<String, Heard>>);
 
 #[derive(Clone, Default)]
-pub(super) struct Heard {
+pub(crate) struct Heard {
     pub nonce: Option<Arc<str>>,
     pub clock: Option<ServerClock>,
     /// It has refused what was dated by its own `Date`.
@@ -23,11 +23,11 @@ pub(super) struct Heard {
 }
 
 impl Servers {
-    pub(super) fn get(&self, server: &str) -> Heard {
+    pub(crate) fn get(&self, server: &str) -> Heard {
         lock(&self.0).get(server).cloned().unwrap_or_default()
     }
 
-    pub(super) fn note(&self, server: &str, reply: &Reply<'_>, now: Moment) {
+    pub(crate) fn note(&self, server: &str, reply: &Reply<'_>, now: Moment) {
         let (nonce, clock) = (reply.dpop_nonce(), ServerClock::read(reply, now));
         if nonce.is_none() && clock.is_none() {
             return;
@@ -41,7 +41,7 @@ impl Servers {
     }
 
     /// After a refusal of what was dated by another clock.
-    pub(super) fn go_by(&self, server: &str, clock: ServerClock) {
+    pub(crate) fn go_by(&self, server: &str, clock: ServerClock) {
         let ignores_date = clock == ServerClock::default();
         self.change(server, |heard| {
             (heard.clock, heard.ignores_date) = (Some(clock), ignores_date)

@@ -1,16 +1,20 @@
 //! Carries out the exchanges that a provider describes.
 
+mod discovery;
+pub(crate) mod servers;
+pub(crate) mod token_sender;
+
 use std::{borrow::Cow, sync::Arc};
 
 use http::{Request, Response};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::wire::{Protocol, ServerClock, TokenCall};
 
-use super::discovery::{Endpoints, Issuers};
-use super::servers::Servers;
-use super::token_sender::{TokenRequest, TokenSender};
-use crate::refresher::Refresher;
+use self::discovery::{Endpoints, Issuers};
+use self::servers::Servers;
+use self::token_sender::{TokenRequest, TokenSender};
 use crate::runtime::{self, Runtime};
+use crate::setup::refresher::Refresher;
 use crate::{Error, ErrorKind, Issued, Policy, Refresh, Reply, Tokens};
 
 /// A provider's protocol, and the means to speak it.
@@ -24,7 +28,7 @@ pub(crate) struct Exchanger {
     sender: TokenSender,
     issuers: Arc<Issuers>,
     /// `None` without an issuer.
-    pub(super) endpoints: Option<Endpoints>,
+    endpoints: Option<Endpoints>,
     servers: Arc<Servers>,
 }
 
@@ -67,7 +71,7 @@ impl Exchanger {
     }
 
     /// The token endpoint's, if a reply has shown it.
-    pub(super) fn clock(&self) -> Option<ServerClock> {
+    pub(crate) fn clock(&self) -> Option<ServerClock> {
         self.servers.get(self.protocol.server()).clock
     }
 
@@ -156,7 +160,7 @@ impl Exchanger {
         self.call(&protocol, account, previous, |call, reply, now| call.answered(reply, now)).await
     }
 
-    pub(super) async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
+    async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
         let (read_limit, timeout) =
             (self.policy.max_document.saturating_add(1), self.policy.exchange_timeout);
         let browser_cookies = self.protocol.uses_browser_cookies();
@@ -164,6 +168,6 @@ impl Exchanger {
     }
 }
 
-pub(super) fn as_reply(response: &Response<Vec<u8>>) -> Reply<'_> {
+fn as_reply(response: &Response<Vec<u8>>) -> Reply<'_> {
     Reply::new(response.status(), response.headers(), response.body())
 }

@@ -2,9 +2,11 @@ use std::{fmt, sync::Arc};
 
 use tokenkeeper_core::wire::Protocol;
 
-use super::{Session, TokenSender, audiences, exchanger::Exchanger};
-use crate::builder::Options;
+use super::audiences;
+use crate::exchange::{Exchanger, token_sender::TokenSender};
 use crate::runtime::{self, Runtime};
+use crate::session::Session;
+use crate::setup::keeper_builder::Options;
 use crate::store::{Backend, OwnFormat, Store};
 use crate::{Error, ErrorKind, Issued, Keeper, Policy, Provider, Tokens};
 
@@ -201,7 +203,7 @@ impl Assembly {
                 return Err(Error::new(ErrorKind::Misconfigured, message));
             }
             Some(keeper) => {
-                let mut first = keeper.shared.setup.http.iter();
+                let mut first = keeper.driver.setup.http.iter();
                 first.try_for_each(|first| protocol.require_covered_by(&first.protocol))?;
                 keeper
             }
@@ -222,7 +224,7 @@ impl Assembly {
                 options.build(exchanger.refresher(None), self_service, binding, Some(exchanger))
             }
         };
-        Ok(Session { keeper, as_built: Arc::clone(&protocol), protocol, servers: Arc::default() })
+        Ok(Session::new(keeper, protocol))
     }
 }
 

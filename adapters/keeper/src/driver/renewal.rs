@@ -10,33 +10,33 @@ use std::{sync::Arc, time::Duration};
 use futures_lite::future::or;
 use tokenkeeper_core::machine::{Event, Outcome, Record, Step};
 
-use crate::reentry::Renewing;
+use crate::driver::reentry::Renewing;
+use crate::driver::supervisor::Supervisor;
+use crate::driver::waiting::ask_for_completion;
+use crate::driver::{Credential, Driver};
 use crate::runtime::{self, Task};
-use crate::shared::{Credential, Shared};
 use crate::store::Transaction;
-use crate::supervisor::Supervisor;
-use crate::waiting::ask_for_completion;
-use crate::{Error, ErrorKind, RecordFault, Refresh, metrics, tokens};
+use crate::{Error, ErrorKind, RecordFault, Refresh, metrics, setup::tokens};
 
 /// How long a sign-in or a sign-out waits for an issuer that it can do without.
 const DISCOVERY_PATIENCE: Duration = Duration::from_secs(2);
 
-pub(crate) fn spawn<T: Credential>(shared: &Arc<Shared<T>>) {
-    shared.setup.runtime.spawn(task(Arc::clone(shared)));
+pub(crate) fn spawn<T: Credential>(driver: &Arc<Driver<T>>) {
+    driver.setup.runtime.spawn(task(Arc::clone(driver)));
 }
 
-fn task<T: Credential>(shared: Arc<Shared<T>>) -> Task {
+fn task<T: Credential>(driver: Arc<Driver<T>>) -> Task {
     // Made outside the future, so that it is dropped even if that is never polled.
-    let mut supervisor = Supervisor::new(Arc::clone(&shared));
+    let mut supervisor = Supervisor::new(Arc::clone(&driver));
     Box::pin(async move {
-        let (setup, mut transaction) = (&*shared.setup, shared.transaction());
+        let (setup, mut transaction) = (&*driver.setup, driver.transaction());
         while let Some((id, step)) = poll_fn(|cx| supervisor.poll_next(cx)).await {
             let (began, has_slot) = (setup.runtime.now().monotonic(), supervisor.has_slot());
             let reason = if let Step::Exchange(it) = &step { Some(it.reason) } else { None };
             let is_reread = matches!(&step, Step::Exchange(it) if it.unless_unchanged.is_some());
             let outcome = {
-                let mut work = pin!(perform(&shared, transaction.as_mut(), step, has_slot));
-                let mark = Renewing::of(&*shared);
+                let mut work = pin!(perform(&driver, transaction.as_mut(), step, has_slot));
+                let mark = Renewing::of(&*driver);
                 let work = poll_fn(|cx| mark.during(|| work.as_mut().poll(cx)));
                 or(work, poll_fn(|cx| supervisor.poll_stopped(cx, id).map(|()| None))).await
             };
@@ -58,19 +58,19 @@ fn task<T: Credential>(shared: Arc<Shared<T>>) -> Task {
             }
             if let Some(outcome) = outcome {
                 metrics::store_step(&outcome, took);
-                shared.dispatch(Event::Done(id, outcome));
+                driver.dispatch(Event::Done(id, outcome));
             }
         }
-        if shared.family.as_ref().is_some_and(|family| family.take_news()) {
-            let main = shared.main();
-            let others = main.with_further().filter(|other| !Arc::ptr_eq(other, &shared));
+        if driver.family.as_ref().is_some_and(|family| family.take_news()) {
+            let main = driver.main();
+            let others = main.with_further().filter(|other| !Arc::ptr_eq(other, &driver));
             others.for_each(|other| drop(other.dispatch(Event::StoreChanged)));
         }
     })
 }
 
 async fn perform<'a, T: Credential>(
-    shared: &'a Shared<T>,
+    driver: &'a Driver<T>,
     transaction: Option<&mut Transaction<'a, T>>,
     step: Step<Arc<T>>,
     has_slot: bool,
@@ -81,25 +81,25 @@ async fn perform<'a, T: Credential>(
                 None => tracing::info!(reason = ?exchange.reason, "refreshing"),
                 Some(_) => tracing::debug!("looking for a changed secret"),
             }
-            let refresh = Refresh::new(exchange, shared.name().cloned());
-            let began = shared.setup.runtime.now();
-            let result = (shared.setup.refresher)(refresh).await;
+            let refresh = Refresh::new(exchange, driver.name().cloned());
+            let began = driver.setup.runtime.now();
+            let result = (driver.setup.refresher)(refresh).await;
             if let Err(error) = &result {
                 tracing::debug!(%error, "exchange failed");
             }
             Outcome::Exchanged(result.map(|issued| tokens::take_in(issued, began)))
         }
         Step::Lock => {
-            let (transaction, setup) = (transaction?, &shared.setup);
+            let (transaction, setup) = (transaction?, &driver.setup);
             // A record that names its endpoint can be shared with programs that know no issuer.
             if let Some(issuer) = setup.issuer().filter(|it| it.discovered().is_none()) {
-                let discovery = issuer.discover(shared.account_name());
+                let discovery = issuer.discover(driver.account_name());
                 runtime::within(&*setup.runtime, DISCOVERY_PATIENCE, discovery).await;
             }
             let fleet = setup.fleet.as_ref().filter(|_| !has_slot);
             Outcome::Locked(transaction.lock(fleet.map(|fleet| &fleet.lock_permits)).await)
         }
-        Step::Load => Outcome::Loaded(Box::pin(load(shared, transaction?)).await),
+        Step::Load => Outcome::Loaded(Box::pin(load(driver, transaction?)).await),
         Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
         Step::Unlock => {
             transaction?.unlock().await;
@@ -109,26 +109,26 @@ async fn perform<'a, T: Credential>(
 }
 
 async fn load<T: Credential>(
-    shared: &Shared<T>,
+    driver: &Driver<T>,
     transaction: &mut Transaction<'_, T>,
 ) -> Result<Option<Record<Arc<T>>>, Error> {
-    let mut loaded = read(shared, transaction).await?;
+    let mut loaded = read(driver, transaction).await?;
     if let Some(record) = &mut loaded {
-        tokens::take_in_stored(shared, record).await;
+        tokens::take_in_stored(driver, record).await;
     }
     Ok(loaded)
 }
 
 pub(crate) async fn read<T: Credential>(
-    shared: &Shared<T>,
+    driver: &Driver<T>,
     transaction: &mut Transaction<'_, T>,
 ) -> Result<Option<Record<Arc<T>>>, Error> {
     // Until the main audience has saved its sign-in or sign-out, the store shows the one before.
-    let main = shared.family.as_ref().and_then(|family| family.main());
+    let main = driver.family.as_ref().and_then(|family| family.main());
     if let Some(main) = main.filter(|main| !transaction.is_locked() && main.status().unsaved) {
         ask_for_completion(&main, Event::Load).await?;
     }
-    let Some(issuer) = shared.setup.issuer() else { return transaction.load().await };
+    let Some(issuer) = driver.setup.issuer() else { return transaction.load().await };
     // A record that was made for an endpoint is ours if our issuer publishes that endpoint.
     let protocol = match issuer.discovered() {
         Some(protocol) => protocol,
@@ -136,7 +136,7 @@ pub(crate) async fn read<T: Credential>(
             Err(it)
                 if it.record_fault() == Some(RecordFault::Foreign) && !transaction.is_locked() =>
             {
-                issuer.discover(shared.account_name()).await?
+                issuer.discover(driver.account_name()).await?
             }
             loaded => return loaded,
         },

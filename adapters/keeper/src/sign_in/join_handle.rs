@@ -8,13 +8,13 @@ use crate::runtime::Runtime;
 use crate::store::notes::lock;
 use crate::{Error, ErrorKind};
 
-pub(super) struct Task<R> {
+pub(super) struct JoinHandle<R> {
     result: Arc<Mutex<Option<Result<R, Error>>>>,
     /// Held until the work has ended or been dropped.
     latch: Arc<async_lock::Mutex<()>>,
 }
 
-impl<R: Send + 'static> Task<R> {
+impl<R: Send + 'static> JoinHandle<R> {
     pub(super) fn spawn(
         runtime: &dyn Runtime,
         work: impl Future<Output = Result<R, Error>> + Send + 'static,

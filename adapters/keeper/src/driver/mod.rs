@@ -1,5 +1,18 @@
 //! The machine behind a mutex, and the one function that carries out its actions.
 
+pub(crate) mod audiences;
+#[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+pub(crate) mod exit;
+pub(crate) mod fleet;
+mod followers;
+pub(crate) mod limiter;
+pub(crate) mod reentry;
+pub(crate) mod renewal;
+mod step_queue;
+mod supervisor;
+mod wait_list;
+pub(crate) mod waiting;
+
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::DerefMut;
 use std::sync::Arc;
@@ -9,20 +22,20 @@ use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, WaiterId
 
 use tokenkeeper_core::{Issued, Moment, Policy};
 
-use crate::changes::Listener;
-use crate::family::Family;
-use crate::fleet::Fleet;
-use crate::followers::Followers;
-use crate::gate::Gate;
-use crate::refresher::Refresher;
+use crate::driver::audiences::Family;
+use crate::driver::fleet::Fleet;
+use crate::driver::followers::Followers;
+use crate::driver::limiter::Limiter;
+use crate::driver::step_queue::StepQueue;
+use crate::driver::wait_list::WaitList;
+use crate::exchange::Exchanger;
+use crate::keeper::changes::Subscriber;
+use crate::keeper::token::{Snapshot, Token};
 use crate::runtime::{Runtime, system};
-use crate::session::exchanger::Exchanger;
-use crate::step_queue::StepQueue;
+use crate::setup::refresher::Refresher;
 use crate::store::{self, Storage, Transaction, notes::Notes};
 use crate::sync::{AtomicBool, AtomicUsize, Mutex, Published};
-use crate::token::{Snapshot, Token};
-use crate::wait_list::WaitList;
-use crate::{Change, Changes, Error, ErrorKind, Status, metrics, tokens};
+use crate::{Change, Changes, Error, ErrorKind, Status, metrics, setup::tokens};
 
 pub(crate) trait Credential: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Credential for T {}
@@ -37,12 +50,12 @@ pub(crate) struct Setup<T> {
     /// What the refresher asks for and how, unless it is the user's own.
     pub http: Option<Arc<Exchanger>>,
     /// The slots at the token endpoint.
-    pub gate: Arc<Gate>,
+    pub limiter: Arc<Limiter>,
     pub fleet: Option<Arc<Fleet>>,
     /// Why every call fails, for an account whose settings could not be had.
     pub fault: Option<Error>,
     /// Starts the task that performs the machine's steps.
-    pub spawn_renewal: fn(&Arc<Shared<T>>),
+    pub spawn_renewal: fn(&Arc<Driver<T>>),
     /// Set if there are further audiences.
     pub split: Option<Split<T>>,
 }
@@ -65,7 +78,7 @@ pub(crate) enum Account {
     Hashed(Arc<String>),
 }
 
-pub(crate) struct Shared<T> {
+pub(crate) struct Driver<T> {
     published: Published<Snapshot<T>>,
     keeps_system_time: bool,
     pub setup: Arc<Setup<T>>,
@@ -90,7 +103,7 @@ pub(crate) struct State<T> {
 pub(crate) struct Activity<T> {
     pub waiters: WaitList<T>,
     pub steps: StepQueue<T>,
-    pub listeners: Vec<Listener>,
+    pub subscribers: Vec<Subscriber>,
     pub followers: Followers,
 }
 
@@ -108,7 +121,7 @@ impl<T> Clone for Setup<T> {
             runtime: Arc::clone(&self.runtime),
             policy: Arc::clone(&self.policy),
             http: self.http.clone(),
-            gate: Arc::clone(&self.gate),
+            limiter: Arc::clone(&self.limiter),
             fleet: self.fleet.clone(),
             fault: self.fault.clone(),
             ..*self
@@ -132,31 +145,31 @@ impl<T> State<T> {
     pub(crate) fn activity(&mut self) -> &mut Activity<T> {
         self.activity.get_or_insert_with(|| {
             let (waiters, steps) = (WaitList::new(), StepQueue::default());
-            let (listeners, followers) = Default::default();
-            Box::new(Activity { waiters, steps, listeners, followers })
+            let (subscribers, followers) = Default::default();
+            Box::new(Activity { waiters, steps, subscribers, followers })
         })
     }
 
     /// Frees the activity if there is none.
     pub(crate) fn shrink(&mut self) {
         self.activity.take_if(|it| {
-            let is_watched = !it.listeners.is_empty() || !it.followers.is_empty();
+            let is_watched = !it.subscribers.is_empty() || !it.followers.is_empty();
             it.waiters.is_empty() && !it.steps.has_task() && !is_watched
         });
     }
 
-    pub(crate) fn has_listener(&self) -> bool {
-        self.activity.iter().flat_map(|it| &it.listeners).any(Listener::is_alive)
+    pub(crate) fn has_subscriber(&self) -> bool {
+        self.activity.iter().flat_map(|it| &it.subscribers).any(Subscriber::is_alive)
     }
 }
 
-impl<T: Credential> Shared<T> {
+impl<T: Credential> Driver<T> {
     pub(crate) fn new(
         setup: Arc<Setup<T>>,
         account: Account,
         seed: Option<Issued<T>>,
     ) -> Arc<Self> {
-        let shared = match setup.split {
+        let driver = match setup.split {
             None => Arc::new(Self::alone(setup, account, seed)),
             Some(split) => Arc::new_cyclic(|main| {
                 let mut members = split(&setup, seed).into_iter().map(|member| {
@@ -171,16 +184,16 @@ impl<T: Credential> Shared<T> {
                 Self { family: Some(Family::of_main(further.collect(), &setup)), ..first }
             }),
         };
-        if let Some(storage) = &shared.setup.storage {
-            let weak = Arc::downgrade(&shared);
+        if let Some(storage) = &driver.setup.storage {
+            let weak = Arc::downgrade(&driver);
             let changed =
                 move || weak.upgrade().map(|it| it.dispatch_to_all(&Event::StoreChanged)).is_some();
-            storage.watch(&shared.key(), Box::new(changed));
+            storage.watch(&driver.key(), Box::new(changed));
         }
-        if let Some(http) = &shared.setup.http {
-            http.protocol.follow_subjects(&(Arc::downgrade(&shared) as _));
+        if let Some(http) = &driver.setup.http {
+            http.protocol.follow_subjects(&(Arc::downgrade(&driver) as _));
         }
-        shared
+        driver
     }
 
     fn alone(setup: Arc<Setup<T>>, account: Account, seed: Option<Issued<T>>) -> Self {
@@ -218,7 +231,7 @@ impl<T: Credential> Shared<T> {
 
     /// The further audiences of the main one.
     pub(crate) fn further(&self) -> impl Iterator<Item = &Arc<Self>> {
-        self.family.iter().flat_map(|family| family.further()).map(|(_, shared)| shared)
+        self.family.iter().flat_map(|family| family.further()).map(|(_, driver)| driver)
     }
 
     /// This, and its [`further`](Self::further) audiences.
@@ -228,7 +241,7 @@ impl<T: Credential> Shared<T> {
 
     pub(crate) fn audience(&self, name: &str) -> Result<&Arc<Self>, Error> {
         let mut further = self.family.iter().flat_map(|family| family.further());
-        further.find(|(known, _)| known == name).map(|(_, shared)| shared).ok_or_else(|| {
+        further.find(|(known, _)| known == name).map(|(_, driver)| driver).ok_or_else(|| {
             let message =
                 format!("this keeper has no audience {name:?}; add it with Provider::audience");
             self.setup
@@ -244,7 +257,7 @@ impl<T: Credential> Shared<T> {
     }
 
     pub(crate) fn dispatch_to_all(self: &Arc<Self>, event: &Event<Arc<T>>) {
-        self.main().with_further().for_each(|shared| drop(shared.dispatch(event.clone())));
+        self.main().with_further().for_each(|driver| drop(driver.dispatch(event.clone())));
     }
 
     /// After an attempt that could not be made. `Usage` means that the sign-in has changed, and
@@ -314,12 +327,12 @@ impl<T: Credential> Shared<T> {
     }
 
     pub(crate) fn listen(&self) -> Changes {
-        let (changes, listener) = Changes::new();
+        let (changes, subscriber) = Changes::new();
         let now = self.setup.runtime.now();
         let mut state = self.state.lock();
-        state.activity().listeners.retain(Listener::is_alive);
+        state.activity().subscribers.retain(Subscriber::is_alive);
         if state.machine.status(now).state != crate::State::Closed {
-            state.activity().listeners.push(listener);
+            state.activity().subscribers.push(subscriber);
         }
         changes
     }
@@ -346,7 +359,7 @@ impl<T: Credential> Shared<T> {
         let superseding = supersedes.then(|| state.machine.superseding());
         let epoch = state.machine.epoch();
         let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
-        let Activity { waiters, steps, listeners, followers } = state.activity();
+        let Activity { waiters, steps, subscribers, followers } = state.activity();
         for action in actions {
             match action {
                 Action::Answer(answer) => response = Some(Response::Now(answer)),
@@ -358,7 +371,7 @@ impl<T: Credential> Shared<T> {
                 Action::Start(id, step) => steps.start(id, step),
                 Action::Stop => steps.stop(),
                 Action::Notify(change) => {
-                    wakers.extend(listeners.iter().filter_map(|to| to.post(&change)));
+                    wakers.extend(subscribers.iter().filter_map(|to| to.post(&change)));
                     let is_ours = self.family.as_ref().is_none_or(|family| family.note(&change));
                     if let Some((fleet, name)) =
                         self.setup.fleet.as_ref().zip(self.name()).filter(|_| is_ours)
@@ -379,7 +392,7 @@ impl<T: Credential> Shared<T> {
         drop(guard);
 
         if let Some(event) = superseding {
-            self.further().for_each(|shared| drop(shared.dispatch(event.clone())));
+            self.further().for_each(|driver| drop(driver.dispatch(event.clone())));
         }
         if has_news_for_followers {
             self.tell_followers();

@@ -4,13 +4,13 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Binding;
 
-use crate::gate::Gate;
-use crate::refresher::{Refresh, Refresher};
+use crate::driver::limiter::Limiter;
+use crate::driver::{Account, Driver, Setup, Split};
+use crate::exchange::Exchanger;
 use crate::runtime::{self, MaybeSend, Runtime};
-use crate::session::exchanger::Exchanger;
-use crate::shared::{Account, Setup, Shared, Split};
+use crate::setup::refresher::{Refresh, Refresher};
 use crate::store::{Backend, Store};
-use crate::{Error, Issued, Keeper, Policy, renewal};
+use crate::{Error, Issued, Keeper, Policy, driver::renewal};
 
 /// The settings that every kind of keeper has.
 pub(crate) struct Options<T> {
@@ -40,7 +40,7 @@ impl<T: Send + Sync + 'static> Options<T> {
         let setup = Setup {
             refresher,
             storage: self.backend.map(|backend| backend.bind(binding, &policy, self_service)),
-            gate: Gate::new(Slots::new(Arc::clone(&policy)), &runtime),
+            limiter: Limiter::new(Slots::new(Arc::clone(&policy)), &runtime),
             runtime,
             policy,
             self_service,
@@ -50,7 +50,7 @@ impl<T: Send + Sync + 'static> Options<T> {
             spawn_renewal: renewal::spawn,
             split: self.split,
         };
-        Keeper::new(Shared::new(Arc::new(setup), Account::Default, self.seed))
+        Keeper::new(Driver::new(Arc::new(setup), Account::Default, self.seed))
     }
 }
 
@@ -91,7 +91,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub fn builder_blocking(
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
-        Self::builder(crate::refresher::blocking(refresher)).policy(|policy| {
+        Self::builder(crate::setup::refresher::blocking(refresher)).policy(|policy| {
             policy.max_concurrent_exchanges = runtime::threads::MAX_BLOCKING_EXCHANGES;
         })
     }

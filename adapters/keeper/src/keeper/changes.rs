@@ -32,12 +32,12 @@ struct Channel<M> {
 }
 
 /// The keeper's end. Dropping it ends the stream.
-pub(crate) struct Listener<M = Change>(Weak<Mutex<Channel<M>>>);
+pub(crate) struct Subscriber<M = Change>(Weak<Mutex<Channel<M>>>);
 
 impl Changes {
-    pub(crate) fn new() -> (Self, Listener) {
-        let (receiver, listener) = Receiver::new();
-        (Self(receiver), listener)
+    pub(crate) fn new() -> (Self, Subscriber) {
+        let (receiver, subscriber) = Receiver::new();
+        (Self(receiver), subscriber)
     }
 
     /// The next change; `None` once the keeper is closed or dropped.
@@ -52,7 +52,7 @@ impl Changes {
     /// [`recv`](Self::recv) for blocking code.
     #[cfg(not(target_family = "wasm"))]
     pub fn recv_blocking(&mut self) -> Option<Change> {
-        crate::blocking::block_on(self.recv())
+        crate::keeper::blocking::block_on(self.recv())
     }
 
     /// The next change, if there is one already.
@@ -62,9 +62,9 @@ impl Changes {
 }
 
 impl AccountChanges {
-    pub(crate) fn new() -> (Self, Listener<(Arc<str>, Change)>) {
-        let (receiver, listener) = Receiver::new();
-        (Self(receiver), listener)
+    pub(crate) fn new() -> (Self, Subscriber<(Arc<str>, Change)>) {
+        let (receiver, subscriber) = Receiver::new();
+        (Self(receiver), subscriber)
     }
 
     /// The next account's key and its change; `None` once the accounts are closed or dropped.
@@ -79,7 +79,7 @@ impl AccountChanges {
     /// [`recv`](Self::recv) for blocking code.
     #[cfg(not(target_family = "wasm"))]
     pub fn recv_blocking(&mut self) -> Option<(String, Change)> {
-        crate::blocking::block_on(self.recv())
+        crate::keeper::blocking::block_on(self.recv())
     }
 
     /// The next change, if there is one already.
@@ -89,11 +89,11 @@ impl AccountChanges {
 }
 
 impl<M> Receiver<M> {
-    fn new() -> (Self, Listener<M>) {
+    fn new() -> (Self, Subscriber<M>) {
         let channel = Channel { queue: VecDeque::new(), waker: None, ended: false };
         let channel = Arc::new(Mutex::new(channel));
-        let listener = Listener(Arc::downgrade(&channel));
-        (Self(channel), listener)
+        let subscriber = Subscriber(Arc::downgrade(&channel));
+        (Self(channel), subscriber)
     }
 
     fn pop(&self) -> Option<M> {
@@ -110,7 +110,7 @@ impl<M> Receiver<M> {
     }
 }
 
-impl<M> Listener<M> {
+impl<M> Subscriber<M> {
     pub(crate) fn is_alive(&self) -> bool {
         self.0.strong_count() > 0
     }
@@ -124,7 +124,7 @@ impl<M> Listener<M> {
     }
 }
 
-impl Listener {
+impl Subscriber {
     pub(crate) fn post(&self, change: &Change) -> Option<Waker> {
         self.change(|Channel { queue, .. }| {
             if queue.len() == CAPACITY {
@@ -135,7 +135,7 @@ impl Listener {
     }
 }
 
-impl Listener<(Arc<str>, Change)> {
+impl Subscriber<(Arc<str>, Change)> {
     pub(crate) fn post_for(&self, account: &Arc<str>, change: &Change) -> Option<Waker> {
         let is_routine = matches!(change, Change::Refreshed | Change::Failed(_) | Change::Saved);
         self.change(|Channel { queue, .. }| {
@@ -146,7 +146,7 @@ impl Listener<(Arc<str>, Change)> {
     }
 }
 
-impl<M> Drop for Listener<M> {
+impl<M> Drop for Subscriber<M> {
     fn drop(&mut self) {
         self.change(|channel| channel.ended = true).into_iter().for_each(Waker::wake);
     }

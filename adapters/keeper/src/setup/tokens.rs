@@ -4,7 +4,7 @@ use std::{any::Any, sync::Arc};
 
 use tokenkeeper_core::{Moment, machine::Record};
 
-use crate::shared::{Credential, Shared};
+use crate::driver::{Credential, Driver};
 use crate::{Issued, Tokens, runtime, store};
 
 pub(crate) fn as_tokens<T: Credential>(credential: &T) -> Option<&Tokens> {
@@ -25,16 +25,16 @@ pub(crate) fn take_in<T: Credential>(mut issued: Issued<T>, now: Moment) -> Issu
 }
 
 /// The same for a record that was loaded. Tokens that were bought for someone else are taken out.
-pub(crate) async fn take_in_stored<T: Credential>(shared: &Shared<T>, record: &mut Record<Arc<T>>) {
+pub(crate) async fn take_in_stored<T: Credential>(driver: &Driver<T>, record: &mut Record<Arc<T>>) {
     if let Some(tokens) = (record as &mut dyn Any).downcast_mut::<Record<Arc<Tokens>>>() {
         tokens.date();
     }
-    let setup = &shared.setup;
+    let setup = &driver.setup;
     let http = setup.http.as_ref().filter(|_| setup.self_service);
     let Some((http, stored)) = http.zip(record.credential.as_deref().and_then(as_tokens)) else {
         return;
     };
-    let held = shared.credential();
+    let held = driver.credential();
     if held.as_deref().and_then(as_tokens).map(Tokens::access_token) == Some(stored.access_token())
     {
         return;

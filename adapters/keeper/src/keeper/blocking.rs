@@ -24,7 +24,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// See [`token`](Self::token).
     #[inline]
     pub fn token_blocking(&self) -> Result<Token<T>, Error> {
-        match self.shared.fresh() {
+        match self.driver.fresh() {
             Some(token) => Ok(token),
             None => self.block_on(self.token()),
         }
@@ -70,7 +70,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     }
 
     pub(crate) fn finish_before_exit(&self) {
-        if self.shared.setup.runtime.may_block()
+        if self.driver.setup.runtime.may_block()
             && let Err(error) = self.close_blocking()
         {
             tracing::warn!(%error, "dropped before its renewal was saved");
@@ -80,13 +80,13 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     #[inline]
     pub(crate) fn block_on<R>(&self, future: impl Future<Output = R>) -> R {
         // Read first: a write on every call would bounce this cache line between threads.
-        if !self.shared.used_blocking.load(Ordering::Relaxed) {
-            self.shared.used_blocking.store(true, Ordering::Relaxed);
+        if !self.driver.used_blocking.load(Ordering::Relaxed) {
+            self.driver.used_blocking.store(true, Ordering::Relaxed);
         }
         let mut future = pin!(future);
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => result,
-            Poll::Pending => park_on(future, || drop(self.shared.dispatch(Event::Tick))),
+            Poll::Pending => park_on(future, || drop(self.driver.dispatch(Event::Tick))),
         }
     }
 }

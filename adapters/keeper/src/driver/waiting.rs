@@ -8,59 +8,59 @@ use std::task::{Context, Poll, ready};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Answer, Event, WaiterId};
 
-use crate::reentry::Renewing;
-use crate::shared::{Credential, Response, Shared};
-use crate::wait_list::Entry;
+use crate::driver::reentry::Renewing;
+use crate::driver::wait_list::Entry;
+use crate::driver::{Credential, Driver, Response};
 use crate::{Error, ErrorKind, Token};
 
 /// A token for a request whose fate the machine will hear of.
 pub(crate) async fn token_to_send<T: Credential>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
 ) -> Result<Token<T>, Error> {
-    match shared.fresh() {
+    match driver.fresh() {
         Some(token) => Ok(token),
-        None => Token::from_answer(ask(shared, Event::Send).await),
+        None => Token::from_answer(ask(driver, Event::Send).await),
     }
 }
 
 pub(crate) async fn ask_for_completion<T: Credential>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Result<(), Error> {
-    match ask(shared, event).await {
+    match ask(driver, event).await {
         Answer::Failed(error) => Err(error),
         Answer::Token(_) | Answer::Done => Ok(()),
     }
 }
 
 /// Closes the `main` audience and every further one, and waits for their renewals.
-pub(crate) async fn close<T: Credential>(main: &Arc<Shared<T>>) -> Result<(), Error> {
-    main.further().for_each(|shared| drop(shared.dispatch(Event::Exiting)));
+pub(crate) async fn close<T: Credential>(main: &Arc<Driver<T>>) -> Result<(), Error> {
+    main.further().for_each(|driver| drop(driver.dispatch(Event::Exiting)));
     let mut result = Ok(());
-    for shared in Vec::from_iter(main.with_further()) {
-        result = result.and(ask_for_completion(shared, Event::Close).await);
-        let _listeners = std::mem::take(&mut shared.state.lock().activity().listeners);
+    for driver in Vec::from_iter(main.with_further()) {
+        result = result.and(ask_for_completion(driver, Event::Close).await);
+        let _subscribers = std::mem::take(&mut driver.state.lock().activity().subscribers);
     }
     result
 }
 
 pub(crate) async fn ask<T: Credential>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Answer<Arc<T>> {
-    answer(call(shared, event)).await
+    answer(call(driver, event)).await
 }
 
 /// Signs out if `look` finds something in the machine, with no event in between.
 #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
 pub(crate) fn sign_out_if<T: Credential, R>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
     look: impl FnOnce(&tokenkeeper_core::machine::Machine<Arc<T>>) -> Option<R>,
 ) -> Option<(R, impl Future<Output = Answer<Arc<T>>>)> {
-    let state = shared.state.lock();
+    let state = driver.state.lock();
     let seen = look(&state.machine)?;
-    let response = shared.dispatch_with(state, shared.setup.runtime.now(), Event::SignOut);
-    Some((seen, answer(take_place(shared, response))))
+    let response = driver.dispatch_with(state, driver.setup.runtime.now(), Event::SignOut);
+    Some((seen, answer(take_place(driver, response))))
 }
 
 async fn answer<T: Credential>(call: ControlFlow<Answer<Arc<T>>, Waiter<'_, T>>) -> Answer<Arc<T>> {
@@ -72,29 +72,29 @@ async fn answer<T: Credential>(call: ControlFlow<Answer<Arc<T>>, Waiter<'_, T>>)
 
 /// The answer, or a place in the queue for it.
 fn call<T: Credential>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
-    if let Some(fault) = &shared.setup.fault {
+    if let Some(fault) = &driver.setup.fault {
         return ControlFlow::Break(Answer::Failed(fault.clone()));
     }
-    take_place(shared, shared.dispatch(event))
+    take_place(driver, driver.dispatch(event))
 }
 
 fn take_place<T: Credential>(
-    shared: &Arc<Shared<T>>,
+    driver: &Arc<Driver<T>>,
     response: Option<Response<T>>,
 ) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-    crate::exit::guard(shared);
+    crate::driver::exit::guard(driver);
     match response {
-        Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**shared) => {
-            drop(Waiter::new(shared, id));
+        Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**driver) => {
+            drop(Waiter::new(driver, id));
             let message = "a refresher or store called its own keeper, and would wait for \
                                itself; give it a client of its own";
             ControlFlow::Break(Answer::Failed(Error::new(ErrorKind::Misconfigured, message)))
         }
-        Some(Response::Later(id)) => ControlFlow::Continue(Waiter::new(shared, id)),
+        Some(Response::Later(id)) => ControlFlow::Continue(Waiter::new(driver, id)),
         Some(Response::Now(answer)) => ControlFlow::Break(answer),
         None => ControlFlow::Break(Answer::Done),
     }
@@ -103,21 +103,21 @@ fn take_place<T: Credential>(
 /// The future of `Keeper::token`. It is written by hand so that its common case, which is over
 /// in one poll, is inlined into the caller.
 pub(crate) struct Acquire<'a, T: Credential> {
-    shared: &'a Arc<Shared<T>>,
+    driver: &'a Arc<Driver<T>>,
     waiter: Option<Waiter<'a, T>>,
 }
 
 impl<'a, T: Credential> Acquire<'a, T> {
     #[inline]
-    pub(crate) fn new(shared: &'a Arc<Shared<T>>) -> Self {
-        Self { shared, waiter: None }
+    pub(crate) fn new(driver: &'a Arc<Driver<T>>) -> Self {
+        Self { driver, waiter: None }
     }
 
     #[cold]
     fn ask_machine(&mut self, cx: &mut Context<'_>) -> Poll<Answer<Arc<T>>> {
         let waiter = match &mut self.waiter {
             Some(waiter) => waiter,
-            None => match call(self.shared, Event::Acquire) {
+            None => match call(self.driver, Event::Acquire) {
                 ControlFlow::Break(answer) => return Poll::Ready(answer),
                 ControlFlow::Continue(waiter) => self.waiter.insert(waiter),
             },
@@ -132,7 +132,7 @@ impl<T: Credential> Future for Acquire<'_, T> {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if self.waiter.is_none()
-            && let Some(token) = self.shared.fresh()
+            && let Some(token) = self.driver.fresh()
         {
             return Poll::Ready(Ok(token));
         }
@@ -143,14 +143,14 @@ impl<T: Credential> Future for Acquire<'_, T> {
 
 /// A caller's place in the queue. Dropping it gives the place up, and affects nobody else.
 struct Waiter<'a, T: Credential> {
-    shared: &'a Arc<Shared<T>>,
+    driver: &'a Arc<Driver<T>>,
     id: WaiterId,
     answered: bool,
 }
 
 impl<'a, T: Credential> Waiter<'a, T> {
-    fn new(shared: &'a Arc<Shared<T>>, id: WaiterId) -> Self {
-        Self { shared, id, answered: false }
+    fn new(driver: &'a Arc<Driver<T>>, id: WaiterId) -> Self {
+        Self { driver, id, answered: false }
     }
 }
 
@@ -159,7 +159,7 @@ impl<T: Credential> Future for Waiter<'_, T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let waker = cx.waker().clone();
-        let mut state = self.shared.state.lock();
+        let mut state = self.driver.state.lock();
         if let Some(entry) = state.activity().waiters.waker(self.id) {
             let _old = entry.replace(waker);
             drop(state);
@@ -179,10 +179,10 @@ impl<T: Credential> Future for Waiter<'_, T> {
 impl<T: Credential> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
         if !self.answered {
-            let mut state = self.shared.state.lock();
+            let mut state = self.driver.state.lock();
             let _entry = state.activity().waiters.remove(self.id);
             // A cancellation does not depend on the time.
-            self.shared.dispatch_with(state, Moment::default(), Event::Cancel(self.id));
+            self.driver.dispatch_with(state, Moment::default(), Event::Cancel(self.id));
         }
     }
 }

@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use tokenkeeper_core::machine::{Event, SlotNeed, Step, StepId};
 
-use crate::gate::{Admission, Claim};
+use crate::driver::limiter::{Admission, Claim};
+use crate::driver::step_queue::StepQueue;
+use crate::driver::{Credential, Driver};
 use crate::runtime::{BoxFuture, Task};
-use crate::shared::{Credential, Shared};
-use crate::step_queue::StepQueue;
 use crate::{Error, ErrorKind, metrics};
 
 /// Timers overflow on absurd spans, and waking early is harmless.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Supervisor<T: Credential> {
-    shared: Arc<Shared<T>>,
+    driver: Arc<Driver<T>>,
     claim: Option<Claim>,
     queued_at: Option<Duration>,
     /// It has its slot, and the machine hears of that once this has ended.
@@ -27,12 +27,12 @@ pub(crate) struct Supervisor<T: Credential> {
 }
 
 impl<T: Credential> Supervisor<T> {
-    pub(crate) fn new(shared: Arc<Shared<T>>) -> Self {
-        let setup = &shared.setup;
+    pub(crate) fn new(driver: Arc<Driver<T>>) -> Self {
+        let setup = &driver.setup;
         let overall = setup.fleet.as_ref().and_then(|fleet| fleet.overall.as_ref());
         let claim =
-            setup.is_queued().then(|| Claim::new(&setup.gate, overall, shared.account_id()));
-        Self { shared, claim, queued_at: None, discovery: None, timer: None, finished: false }
+            setup.is_queued().then(|| Claim::new(&setup.limiter, overall, driver.account_id()));
+        Self { driver, claim, queued_at: None, discovery: None, timer: None, finished: false }
     }
 
     pub(crate) fn has_slot(&self) -> bool {
@@ -67,7 +67,7 @@ impl<T: Credential> Supervisor<T> {
     ) -> Poll<R> {
         loop {
             let waker = cx.waker().clone();
-            let mut state = self.shared.state.lock();
+            let mut state = self.driver.state.lock();
             let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
             if let Some(found) = check(&mut state.activity().steps, deadline.is_none()) {
                 state.shrink();
@@ -80,7 +80,7 @@ impl<T: Credential> Supervisor<T> {
             let Admission::Pending(alarm) = self.queue(cx, need) else { continue };
             ready!(self.poll_timer(cx, alarm.map_or(deadline, |alarm| alarm.min(deadline))));
             self.claim.iter().for_each(Claim::tick);
-            self.shared.dispatch(Event::Tick);
+            self.driver.dispatch(Event::Tick);
         }
     }
 
@@ -95,20 +95,20 @@ impl<T: Credential> Supervisor<T> {
         };
         let admission =
             if let Admission::Verdict(Ok(())) = admission { self.discover(cx) } else { admission };
-        let now = || self.shared.setup.runtime.now().monotonic();
+        let now = || self.driver.setup.runtime.now().monotonic();
         self.queued_at = is_wanted.then(|| self.queued_at.unwrap_or_else(now));
         if let Admission::Verdict(verdict) = &admission {
             let waited = self.queued_at.take().map(|at| now().saturating_sub(at));
             metrics::admission(verdict.as_ref().err(), waited.unwrap_or_default());
-            self.shared.dispatch(Event::Admitted(verdict.clone()));
+            self.driver.dispatch(Event::Admitted(verdict.clone()));
         }
         admission
     }
 
     fn discover(&mut self, cx: &mut Context<'_>) -> Admission {
-        let Some(issuer) = self.shared.setup.issuer() else { return Admission::Verdict(Ok(())) };
+        let Some(issuer) = self.driver.setup.issuer() else { return Admission::Verdict(Ok(())) };
         let discovery = self.discovery.get_or_insert_with(|| {
-            let (issuer, account) = (Arc::clone(issuer), self.shared.name().cloned());
+            let (issuer, account) = (Arc::clone(issuer), self.driver.name().cloned());
             Box::pin(async move { issuer.discover(account.as_deref()).await.map(drop) })
         });
         let Poll::Ready(result) = discovery.as_mut().poll(cx) else {
@@ -122,7 +122,7 @@ impl<T: Credential> Supervisor<T> {
     }
 
     fn poll_timer(&mut self, cx: &mut Context<'_>, deadline: Duration) -> Poll<()> {
-        let runtime = &self.shared.setup.runtime;
+        let runtime = &self.driver.setup.runtime;
         self.timer.take_if(|(armed, _)| *armed != deadline);
         let (_, timer) = self.timer.get_or_insert_with(|| {
             let latest = runtime.now().after(LONGEST_SLEEP).monotonic();
@@ -137,7 +137,7 @@ impl<T: Credential> Drop for Supervisor<T> {
         if self.finished {
             return;
         }
-        let mut state = self.shared.state.lock();
+        let mut state = self.driver.state.lock();
         let steps = std::mem::take(&mut state.activity().steps);
         let is_queued = matches!(state.machine.slot_need(), SlotNeed::Wanted(_));
         let event =
@@ -148,6 +148,6 @@ impl<T: Credential> Drop for Supervisor<T> {
                     Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
                 },
             );
-        self.shared.dispatch_with(state, self.shared.setup.runtime.now(), event);
+        self.driver.dispatch_with(state, self.driver.setup.runtime.now(), event);
     }
 }

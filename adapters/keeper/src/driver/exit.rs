@@ -11,23 +11,23 @@ use std::{thread, time::Duration};
 use tokenkeeper_core::machine::Event;
 use tokio::runtime::Handle;
 
-use crate::shared::{Credential, Shared};
+use crate::driver::{Credential, Driver};
 
 const POLL: Duration = Duration::from_millis(2);
 
-struct Guard<T: Credential>(Weak<Shared<T>>);
+struct Guard<T: Credential>(Weak<Driver<T>>);
 
 /// After a call: guards the renewal under way, whoever started it, if this caller is on a tokio
 /// runtime and it has no guard yet.
-pub(crate) fn guard<T: Credential>(shared: &Arc<Shared<T>>) {
-    let needs_guard = shared.setup.storage.is_some() && shared.setup.runtime.is_detached();
+pub(crate) fn guard<T: Credential>(driver: &Arc<Driver<T>>) {
+    let needs_guard = driver.setup.storage.is_some() && driver.setup.runtime.is_detached();
     let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else { return };
-    let mut state = shared.state.lock();
+    let mut state = driver.state.lock();
     let latch = state.machine.deadline().and_then(|_| state.activity().steps.first_latch());
     drop(state);
     let Some(latch) = latch else { return };
-    shared.used_from_tokio.store(true, Ordering::Relaxed);
-    let mut guard = Guard(Arc::downgrade(shared));
+    driver.used_from_tokio.store(true, Ordering::Relaxed);
+    let mut guard = Guard(Arc::downgrade(driver));
     caller.spawn(async move {
         drop(latch.lock().await);
         guard.disarm();
@@ -35,15 +35,15 @@ pub(crate) fn guard<T: Credential>(shared: &Arc<Shared<T>>) {
 }
 
 /// The last handle is gone. A runtime in a `static` never shuts down, so this is its only chance.
-pub(crate) fn on_last_drop<T: Credential>(shared: &Arc<Shared<T>>) {
-    if shared.used_from_tokio.load(Ordering::Relaxed) && Handle::try_current().is_err() {
-        wait(shared);
+pub(crate) fn on_last_drop<T: Credential>(driver: &Arc<Driver<T>>) {
+    if driver.used_from_tokio.load(Ordering::Relaxed) && Handle::try_current().is_err() {
+        wait(driver);
     }
 }
 
-fn wait<T: Credential>(shared: &Arc<Shared<T>>) {
-    shared.dispatch(Event::Exiting);
-    while shared.state.lock().machine.holds_exit(shared.setup.runtime.now()) {
+fn wait<T: Credential>(driver: &Arc<Driver<T>>) {
+    driver.dispatch(Event::Exiting);
+    while driver.state.lock().machine.holds_exit(driver.setup.runtime.now()) {
         thread::sleep(POLL);
     }
 }
