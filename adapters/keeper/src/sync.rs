@@ -1,39 +1,109 @@
-//! The one switch between real primitives and loom's.
+//! The one way in which this crate locks a mutex, and the switch to loom's primitives.
 //!
-//! loom cannot see inside arc-swap, so under it a mutex around an `Arc` stands in. `Arc` stays
-//! std's, since loom's has no `Weak`.
+//! Nothing here is ever poisoned: no user's code runs under our locks, and one panic must not spread.
 
-use std::cell::Cell;
-use std::sync::PoisonError;
+use std::sync::{MutexGuard, PoisonError};
 
-pub(crate) use imp::*;
+#[derive(Debug, Default)]
+pub(crate) struct Mutex<T>(std::sync::Mutex<T>);
 
+impl<T> Mutex<T> {
+    pub(crate) const fn new(value: T) -> Self {
+        Self(std::sync::Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(not(target_family = "wasm"))]
+pub(crate) struct Condvar(std::sync::Condvar);
+
+#[cfg(not(target_family = "wasm"))]
+impl Condvar {
+    pub(crate) const fn new() -> Self {
+        Self(std::sync::Condvar::new())
+    }
+
+    pub(crate) fn notify_one(&self) {
+        self.0.notify_one();
+    }
+
+    /// Also returns whether the time ran out.
+    pub(crate) fn wait_timeout<'a, T>(
+        &self,
+        guard: MutexGuard<'a, T>,
+        span: std::time::Duration,
+    ) -> (MutexGuard<'a, T>, bool) {
+        let (guard, wait) =
+            self.0.wait_timeout(guard, span).unwrap_or_else(PoisonError::into_inner);
+        (guard, wait.timed_out())
+    }
+}
+
+/// What the loom tests watch: all that stands between a caller, the machine and its renewal.
 #[cfg(not(tokenkeeper_loom))]
-mod imp {
-    #[cfg(not(target_family = "wasm"))]
-    pub(crate) use std::sync::Condvar;
+pub(crate) mod watched {
+    use std::cell::Cell;
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicUsize};
-    pub(crate) use std::sync::{Mutex, MutexGuard};
+
+    #[cfg(not(target_family = "wasm"))]
+    pub(crate) use super::Condvar;
+    pub(crate) use super::Mutex;
 
     pub(crate) type Published<T> = arc_swap::ArcSwap<T>;
     pub(crate) type Guard<T> = arc_swap::Guard<std::sync::Arc<T>>;
 
-    thread_local!(pub(crate) static RENEWING: super::Cell<usize> = const { super::Cell::new(0) });
+    thread_local!(pub(crate) static RENEWING: Cell<u64> = const { Cell::new(0) });
 }
 
+/// loom cannot see inside arc-swap, so a mutex around an `Arc` stands in. `Arc` stays std's, since
+/// loom's has no `Weak`.
 #[cfg(tokenkeeper_loom)]
-mod imp {
-    use std::sync::Arc;
+pub(crate) mod watched {
+    use std::{cell::Cell, sync::Arc, time::Duration};
 
+    use loom::sync::MutexGuard;
     pub(crate) use loom::sync::atomic::{AtomicBool, AtomicUsize};
-    pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard};
 
-    pub(crate) struct Published<T>(super::Mutex<Arc<T>>);
+    pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+    pub(crate) struct Condvar(loom::sync::Condvar);
+    pub(crate) struct Published<T>(Mutex<Arc<T>>);
     pub(crate) type Guard<T> = Box<Arc<T>>;
+
+    impl<T> Mutex<T> {
+        pub(crate) fn new(value: T) -> Self {
+            Self(loom::sync::Mutex::new(value))
+        }
+
+        pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+            self.0.lock().expect("a model ends at its first panic")
+        }
+    }
+
+    impl Condvar {
+        pub(crate) fn new() -> Self {
+            Self(loom::sync::Condvar::new())
+        }
+
+        pub(crate) fn notify_one(&self) {
+            self.0.notify_one();
+        }
+
+        /// Time stands still.
+        pub(crate) fn wait_timeout<'a, T>(
+            &self,
+            guard: MutexGuard<'a, T>,
+            _: Duration,
+        ) -> (MutexGuard<'a, T>, bool) {
+            (self.0.wait(guard).expect("a model ends at its first panic"), false)
+        }
+    }
 
     impl<T> Published<T> {
         pub(crate) fn new(value: Arc<T>) -> Self {
-            Self(super::Mutex::new(value))
+            Self(Mutex::new(value))
         }
 
         pub(crate) fn load(&self) -> Guard<T> {
@@ -45,18 +115,5 @@ mod imp {
         }
     }
 
-    loom::thread_local!(pub(crate) static RENEWING: super::Cell<usize> = super::Cell::new(0));
-}
-
-/// A mutex without poisoning: no user code runs under ours, and one panic must not spread.
-pub(crate) struct Mutex<T>(imp::Mutex<T>);
-
-impl<T> Mutex<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self(imp::Mutex::new(value))
-    }
-
-    pub(crate) fn lock(&self) -> imp::MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+    loom::thread_local!(pub(crate) static RENEWING: Cell<u64> = Cell::new(0));
 }

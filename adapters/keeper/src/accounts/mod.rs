@@ -17,7 +17,7 @@ use crate::driver::limiter::Limiter;
 use crate::driver::waiting::{self, ask};
 use crate::driver::{Account, Driver, Setup};
 use crate::runtime::{self, MaybeSend};
-use crate::sync::Mutex;
+use crate::sync::watched::Mutex;
 use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens, store};
 
 type Resolve<T> = dyn Fn(&str) -> Result<Setup<T>, Error> + Send + Sync;

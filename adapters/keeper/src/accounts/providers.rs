@@ -1,7 +1,7 @@
 //! A provider of its own for each account.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Protocol;
@@ -9,6 +9,7 @@ use tokenkeeper_core::wire::Protocol;
 use crate::driver::Setup;
 use crate::driver::limiter::Limiter;
 use crate::setup::audiences;
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Provider, Tokens};
 
 pub(super) struct Providers {
@@ -50,7 +51,7 @@ impl Providers {
     }
 
     fn limiter(&self, endpoint: &str) -> Arc<Limiter> {
-        let mut limiters = self.limiters.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut limiters = self.limiters.lock();
         limiters.get(endpoint).and_then(Weak::upgrade).unwrap_or_else(|| {
             if limiters.len() == limiters.capacity() {
                 limiters.retain(|_, limiter| limiter.strong_count() > 0);

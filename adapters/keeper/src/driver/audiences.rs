@@ -3,10 +3,10 @@
 
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, MutexGuard, Weak};
 
 use crate::Change;
-use crate::store::notes::lock;
+use crate::sync::Mutex;
 
 type Held = Option<Box<dyn Any + Send + Sync>>;
 
@@ -52,7 +52,7 @@ impl<S, U> Family<S, U> {
 
     /// For a further audience: what keeps the main one alive.
     pub(crate) fn held(&self) -> Option<MutexGuard<'_, Held>> {
-        if let Role::Further { held, .. } = &self.role { Some(lock(held)) } else { None }
+        if let Role::Further { held, .. } = &self.role { Some(held.lock()) } else { None }
     }
 
     /// Notes whether the others must hear of this audience's `change`. Returns whether it is this

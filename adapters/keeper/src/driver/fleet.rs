@@ -1,11 +1,12 @@
 //! What the members of one set of accounts share, whatever their endpoints.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 use std::task::Waker;
 
 use async_lock::Semaphore;
 
 use crate::keeper::changes::{AccountChanges, Subscriber};
+use crate::sync::Mutex;
 use crate::{Change, driver::limiter::Limiter};
 
 /// How many locks may be open for sign-ins and sign-outs, which take no slot.
@@ -43,6 +44,6 @@ impl Fleet {
     }
 
     fn subscribers(&self) -> MutexGuard<'_, Subscribers> {
-        self.subscribers.lock().unwrap_or_else(PoisonError::into_inner)
+        self.subscribers.lock()
     }
 }

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, MutexGuard};
 use std::{task::Waker, time::Duration};
 
 use tokenkeeper_core::machine::{ClaimId, SlotEvent, SlotNeed, Slots};
 
 use crate::Error;
 use crate::runtime::Runtime;
+use crate::sync::Mutex;
 
 pub(crate) struct Limiter {
-    /// Names its endpoint at the gate for all of them.
+    /// Names its endpoint at the limiter for all of them.
     id: u64,
     runtime: Arc<dyn Runtime>,
     state: Mutex<State>,
@@ -22,7 +23,7 @@ struct State {
     waiting: BTreeMap<ClaimId, Waker>,
     /// Given, and not yet picked up.
     verdicts: BTreeMap<ClaimId, Result<(), Error>>,
-    /// The gate has no task, so one of those who wait keeps its timer.
+    /// The limiter has no task, so one of those who wait keeps its timer.
     timekeeper: Option<(ClaimId, Duration)>,
 }
 
@@ -34,19 +35,19 @@ pub(crate) enum Admission {
     Pending(Option<Duration>),
 }
 
-/// One renewal's place at its endpoint's gate, and at the gate for all endpoints if there is one.
+/// One renewal's place at its endpoint's limiter, and at the limiter for all endpoints if there is one.
 /// Dropping it gives up both.
 pub(crate) struct Claim {
     endpoint: Place,
     overall: Option<Place>,
-    /// It is through the first gate, and waits at the second.
+    /// It is through the first limiter, and waits at the second.
     is_between: bool,
 }
 
 struct Place {
     limiter: Arc<Limiter>,
     id: ClaimId,
-    /// What the gate takes its need to be.
+    /// What the limiter takes its need to be.
     need: SlotNeed,
 }
 
@@ -55,10 +56,6 @@ impl Limiter {
         let (waiting, verdicts, timekeeper) = Default::default();
         let state = Mutex::new(State { slots, waiting, verdicts, timekeeper });
         Arc::new(Self { id: next_id(), runtime: Arc::clone(runtime), state })
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn apply(&self, mut guard: MutexGuard<'_, State>, event: SlotEvent) {
@@ -100,7 +97,7 @@ impl Claim {
         matches!(self.endpoint.need, SlotNeed::Calling | SlotNeed::Finishing)
     }
 
-    /// Tells the gates what the machine needs now. `waker` is woken when there is news.
+    /// Tells the limiters what the machine needs now. `waker` is woken when there is news.
     pub(crate) fn update(&mut self, need: SlotNeed, waker: &Waker) -> Admission {
         let Some(overall) = &mut self.overall else { return self.endpoint.update(need, waker) };
         let is_wanted = matches!(need, SlotNeed::Wanted(_));
@@ -120,13 +117,13 @@ impl Claim {
     /// Returns the endpoint's limit from now on.
     pub(crate) fn exchanged(&self, result: Result<(), Error>) -> usize {
         let Place { limiter, id, .. } = &self.endpoint;
-        limiter.apply(limiter.lock(), SlotEvent::Exchanged(*id, result));
-        limiter.lock().slots.limit()
+        limiter.apply(limiter.state.lock(), SlotEvent::Exchanged(*id, result));
+        limiter.state.lock().slots.limit()
     }
 
     pub(crate) fn tick(&self) {
         for Place { limiter, id, .. } in self.overall.iter().chain([&self.endpoint]) {
-            let mut state = limiter.lock();
+            let mut state = limiter.state.lock();
             if state.timekeeper.take_if(|(keeper, _)| keeper == id).is_some() {
                 limiter.apply(state, SlotEvent::Tick);
             }
@@ -138,7 +135,7 @@ impl Place {
     fn update(&mut self, need: SlotNeed, waker: &Waker) -> Admission {
         let is_wanted = matches!(need, SlotNeed::Wanted(_));
         if need != self.need {
-            let mut state = self.limiter.lock();
+            let mut state = self.limiter.state.lock();
             let _old = state.waiting.remove(&self.id);
             state.timekeeper.take_if(|(id, _)| *id == self.id);
             if !is_wanted {
@@ -154,7 +151,7 @@ impl Place {
         if !is_wanted {
             return Admission::Pending(None);
         }
-        let mut state = self.limiter.lock();
+        let mut state = self.limiter.state.lock();
         if let Some(verdict) = state.verdicts.remove(&self.id) {
             self.need = if verdict.is_ok() { SlotNeed::Calling } else { SlotNeed::None };
             return Admission::Verdict(verdict);

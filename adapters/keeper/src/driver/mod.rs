@@ -26,6 +26,7 @@ use crate::driver::audiences::Family;
 use crate::driver::fleet::Fleet;
 use crate::driver::followers::Followers;
 use crate::driver::limiter::Limiter;
+use crate::driver::reentry::DriverId;
 use crate::driver::step_queue::StepQueue;
 use crate::driver::wait_list::WaitList;
 use crate::exchange::Exchanger;
@@ -34,7 +35,7 @@ use crate::keeper::token::{Snapshot, Token};
 use crate::runtime::{Runtime, system};
 use crate::setup::refresher::Refresher;
 use crate::store::{self, Storage, Transaction, notes::Notes};
-use crate::sync::{AtomicBool, AtomicUsize, Mutex, Published};
+use crate::sync::watched::{AtomicBool, AtomicUsize, Mutex, Published};
 use crate::{Change, Changes, Error, ErrorKind, Status, metrics, setup::tokens};
 
 pub(crate) trait Credential: Send + Sync + 'static {}
@@ -81,6 +82,7 @@ pub(crate) enum Account {
 pub(crate) struct Driver<T> {
     published: Published<Snapshot<T>>,
     keeps_system_time: bool,
+    id: DriverId,
     pub setup: Arc<Setup<T>>,
     account: Account,
     pub state: Mutex<State<T>>,
@@ -212,6 +214,7 @@ impl<T: Credential> Driver<T> {
         Self {
             published: Published::new(Snapshot::new(None)),
             keeps_system_time: setup.runtime.keeps_system_time(),
+            id: DriverId::new(),
             setup,
             account,
             state: Mutex::new(state),

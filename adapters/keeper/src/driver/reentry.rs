@@ -1,22 +1,29 @@
 //! Tells a call from inside a keeper's own refresher, which would wait for itself.
 
-use crate::sync::RENEWING;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Which keeper's renewal this thread is working for, by address; 0 for none.
+use crate::sync::watched::RENEWING;
+
+/// Names one driver in this process.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Renewing(usize);
+pub(crate) struct DriverId(u64);
 
-impl Renewing {
-    pub(crate) fn of<S>(driver: &S) -> Self {
-        Self(std::ptr::from_ref(driver).addr())
+impl DriverId {
+    const NONE: Self = Self(0);
+
+    pub(super) fn new() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 
-    pub(crate) fn current() -> Self {
-        Self(RENEWING.try_with(|current| current.get()).unwrap_or(0))
+    /// The driver whose renewal this thread is working for.
+    pub(crate) fn renewing() -> Self {
+        RENEWING.try_with(|current| Self(current.get())).unwrap_or(Self::NONE)
     }
 
-    pub(crate) fn during<R>(self, work: impl FnOnce() -> R) -> R {
-        struct Restore(usize);
+    /// Does `work` for this driver's renewal.
+    pub(crate) fn renew<R>(self, work: impl FnOnce() -> R) -> R {
+        struct Restore(u64);
         impl Drop for Restore {
             fn drop(&mut self) {
                 RENEWING.with(|current| current.set(self.0));

@@ -10,7 +10,6 @@ use std::{sync::Arc, time::Duration};
 use futures_lite::future::or;
 use tokenkeeper_core::machine::{Event, Outcome, Record, Step};
 
-use crate::driver::reentry::Renewing;
 use crate::driver::supervisor::Supervisor;
 use crate::driver::waiting::ask_for_completion;
 use crate::driver::{Credential, Driver};
@@ -36,8 +35,7 @@ fn task<T: Credential>(driver: Arc<Driver<T>>) -> Task {
             let is_reread = matches!(&step, Step::Exchange(it) if it.unless_unchanged.is_some());
             let outcome = {
                 let mut work = pin!(perform(&driver, transaction.as_mut(), step, has_slot));
-                let mark = Renewing::of(&*driver);
-                let work = poll_fn(|cx| mark.during(|| work.as_mut().poll(cx)));
+                let work = poll_fn(|cx| driver.id.renew(|| work.as_mut().poll(cx)));
                 or(work, poll_fn(|cx| supervisor.poll_stopped(cx, id).map(|()| None))).await
             };
 
@@ -63,7 +61,7 @@ fn task<T: Credential>(driver: Arc<Driver<T>>) -> Task {
         }
         if driver.family.as_ref().is_some_and(|family| family.take_news()) {
             let main = driver.main();
-            let others = main.with_further().filter(|other| !Arc::ptr_eq(other, &driver));
+            let others = main.with_further().filter(|other| other.id != driver.id);
             others.for_each(|other| drop(other.dispatch(Event::StoreChanged)));
         }
     })

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Answer, Event, WaiterId};
 
-use crate::driver::reentry::Renewing;
+use crate::driver::reentry::DriverId;
 use crate::driver::wait_list::Entry;
 use crate::driver::{Credential, Driver, Response};
 use crate::{Error, ErrorKind, Token};
@@ -88,7 +88,7 @@ fn take_place<T: Credential>(
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
     crate::driver::exit::guard(driver);
     match response {
-        Some(Response::Later(id)) if Renewing::current() == Renewing::of(&**driver) => {
+        Some(Response::Later(id)) if DriverId::renewing() == driver.id => {
             drop(Waiter::new(driver, id));
             let message = "a refresher or store called its own keeper, and would wait for \
                                itself; give it a client of its own";

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_lock::Semaphore;
 use http::Response;
@@ -10,7 +10,7 @@ use tokenkeeper_core::machine::DiscoverySchedule;
 use tokenkeeper_core::wire::Protocol;
 
 use super::Exchanger;
-use crate::store::notes::lock;
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, runtime};
 
 /// Past so many, those that no account in memory uses are forgotten.
@@ -49,7 +49,7 @@ impl Issuers {
     /// `None` if the protocol has no issuer.
     pub(super) fn endpoints(&self, protocol: &Protocol) -> Option<Endpoints> {
         let key = [protocol.issuer()?.into(), search::first_place(protocol).unwrap_or_default()];
-        let mut known = lock(&self.0);
+        let mut known = self.0.lock();
         if known.len() >= ISSUERS_KEPT && known.len() == known.capacity() {
             known.retain(|_, issuer| Arc::strong_count(issuer) > 1);
             let live = known.len();
@@ -63,7 +63,7 @@ impl Issuers {
 
 impl Endpoints {
     pub(super) fn call_failed(&self, account: Option<&str>, error: &Error) {
-        lock(&self.issuer.state).schedule.call_failed(id(account), error);
+        self.issuer.state.lock().schedule.call_failed(id(account), error);
     }
 }
 
@@ -85,7 +85,7 @@ impl Exchanger {
         let Some(endpoints) = &self.endpoints else { return Ok(Arc::clone(&self.protocol)) };
         let (issuer, now) = (&endpoints.issuer, self.runtime.now());
         let (is_due, must_wait) = {
-            let schedule = &lock(&issuer.state).schedule;
+            let schedule = &issuer.state.lock().schedule;
             (schedule.is_due(now), schedule.holds_up(id(account)))
         };
         if is_due && must_wait {
@@ -100,7 +100,7 @@ impl Exchanger {
     /// `None` if the issuer has never been asked.
     fn latest(&self, endpoints: &Endpoints) -> Option<Result<Arc<Protocol>, Error>> {
         let now = self.runtime.now();
-        let (state, mut found) = (lock(&endpoints.issuer.state), lock(&endpoints.found));
+        let (state, mut found) = (endpoints.issuer.state.lock(), endpoints.found.lock());
         let Some(document) = &state.document else { return state.failure.clone().map(Err) };
         if found.as_ref().is_none_or(|(edition, _)| *edition != state.edition) {
             // An older answer is better than one that this protocol cannot use.
@@ -116,12 +116,12 @@ impl Exchanger {
     async fn ask_if_due(&self, issuer: &Issuer) {
         let _turn = issuer.turn.acquire().await;
         let now = self.runtime.now();
-        if !lock(&issuer.state).schedule.is_due(now) {
+        if !issuer.state.lock().schedule.is_due(now) {
             return;
         }
         let answer = runtime::within(&*self.runtime, self.patience(), search::ask(self)).await;
         let (answer, now) = (answer.unwrap_or_else(|| Err(self.gave_up())), self.runtime.now());
-        let mut state = lock(&issuer.state);
+        let mut state = issuer.state.lock();
         state.schedule.asked(now, answer.is_ok());
         match answer {
             Ok(document) => (state.document, state.edition) = (Some(document), state.edition + 1),

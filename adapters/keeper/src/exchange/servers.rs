@@ -1,12 +1,12 @@
 //! What each server has last said that a proof or an assertion needs.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use tokenkeeper_core::{Moment, wire::ServerClock};
 
 use crate::Reply;
-use crate::store::notes::lock;
+use crate::sync::Mutex;
 
 /// Past this they are forgotten, which costs each server one challenge.
 const MAX_SERVERS: usize = 4096;
@@ -24,7 +24,7 @@ pub(crate) struct Heard {
 
 impl Servers {
     pub(crate) fn get(&self, server: &str) -> Heard {
-        lock(&self.0).get(server).cloned().unwrap_or_default()
+        self.0.lock().get(server).cloned().unwrap_or_default()
     }
 
     pub(crate) fn note(&self, server: &str, reply: &Reply<'_>, now: Moment) {
@@ -49,7 +49,7 @@ impl Servers {
     }
 
     fn change(&self, server: &str, change: impl FnOnce(&mut Heard)) {
-        let mut known = lock(&self.0);
+        let mut known = self.0.lock();
         if let Some(heard) = known.get_mut(server) {
             return change(heard);
         }

@@ -2,13 +2,13 @@
 
 use std::future::ready;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, PoisonError, atomic::Ordering};
+use std::sync::{Arc, atomic::Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use tokenkeeper_core::machine::Event;
 
-use crate::sync::{Condvar, Mutex};
+use crate::sync::watched::{Condvar, Mutex};
 use crate::{AccountPage, Accounts, Error, Issued, Keeper, Token};
 
 /// How often a blocked thread checks deadlines itself, in case the runtime is not running.
@@ -149,8 +149,7 @@ impl Parker {
     fn park(&self) -> bool {
         let mut woken = self.woken.lock();
         if !*woken {
-            let result = self.signal.wait_timeout(woken, CHECK_INTERVAL);
-            woken = result.unwrap_or_else(PoisonError::into_inner).0;
+            woken = self.signal.wait_timeout(woken, CHECK_INTERVAL).0;
         }
         std::mem::take(&mut *woken)
     }

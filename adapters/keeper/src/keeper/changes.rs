@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::{fmt, future::poll_fn};
 
 use crate::Change;
-use crate::sync::Mutex;
+use crate::sync::watched::Mutex;
 
 const CAPACITY: usize = 64;
 const ACCOUNTS_CAPACITY: usize = 1 << 16;

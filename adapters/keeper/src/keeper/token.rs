@@ -4,7 +4,7 @@ use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Answer, Lease, Ticket};
 
 use crate::Error;
-use crate::sync::Guard;
+use crate::sync::watched::Guard;
 
 /// What readers see without a lock.
 ///

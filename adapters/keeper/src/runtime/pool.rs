@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::{future::poll_fn, io, thread, time::Duration};
 
-use crate::driver::reentry::Renewing;
+use crate::driver::reentry::DriverId;
+use crate::sync::{Condvar, Mutex};
 use crate::{Error, ErrorKind};
 
 /// How long a thread with nothing to do stays.
@@ -46,7 +47,7 @@ impl Pool {
     }
 
     pub(super) fn reserve(&'static self) -> Result<Reservation, Error> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if state.threads == 0 {
             self.grow(&mut state).map_err(no_thread)?;
         }
@@ -56,7 +57,7 @@ impl Pool {
 
     /// `job` is dropped if there is no thread to be had.
     pub(super) fn submit(&'static self, job: Job) -> Result<(), Error> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if state.jobs.len() < state.idle {
             self.has_jobs.notify_one();
         } else if state.threads >= self.size {
@@ -76,17 +77,18 @@ impl Pool {
         work: impl FnOnce() -> Result<R, Error> + Send + 'static,
     ) -> Result<R, Error> {
         let slot = Arc::new(Mutex::new((None, Waker::noop().clone())));
-        let (theirs, renewing) = (Arc::clone(&slot), Renewing::current());
+        let theirs = Arc::clone(&slot);
+        let driver = DriverId::renewing();
         self.submit(Box::new(move || {
-            let result = catch_unwind(AssertUnwindSafe(|| renewing.during(work)));
-            let mut slot = theirs.lock().unwrap_or_else(PoisonError::into_inner);
+            let result = catch_unwind(AssertUnwindSafe(|| driver.renew(work)));
+            let mut slot = theirs.lock();
             slot.0 = Some(result);
             let waker = slot.1.clone();
             drop(slot);
             waker.wake();
         }))?;
         let result = poll_fn(|cx| {
-            let mut slot = slot.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut slot = slot.lock();
             slot.1.clone_from(cx.waker());
             slot.0.take().map_or(Poll::Pending, Poll::Ready)
         });
@@ -98,22 +100,21 @@ impl Pool {
     }
 
     fn work(&self) {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         loop {
             while let Some(job) = state.jobs.pop_front() {
                 state.started += 1;
                 drop(state);
                 // A result's destructor is the user's code.
                 let _ = catch_unwind(AssertUnwindSafe(job));
-                state = self.lock();
+                state = self.state.lock();
             }
             state.idle += 1;
-            let waited = self.has_jobs.wait_timeout(state, LINGER);
-            let (guard, wait) = waited.unwrap_or_else(PoisonError::into_inner);
+            let (guard, has_timed_out) = self.has_jobs.wait_timeout(state, LINGER);
             state = guard;
             state.idle -= 1;
             let is_reserved = state.threads == 1 && state.reservations > 0;
-            if wait.timed_out() && state.jobs.is_empty() && !is_reserved {
+            if has_timed_out && state.jobs.is_empty() && !is_reserved {
                 state.threads -= 1;
                 return state.jobs.shrink_to_fit();
             }
@@ -122,9 +123,9 @@ impl Pool {
 
     fn watch(&'static self) {
         loop {
-            let started = self.lock().started;
+            let started = self.state.lock().started;
             thread::sleep(self.patience);
-            let mut state = self.lock();
+            let mut state = self.state.lock();
             state.is_watched = !state.jobs.is_empty();
             if !state.is_watched {
                 return;
@@ -135,15 +136,11 @@ impl Pool {
             }
         }
     }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.0.lock().reservations -= 1;
+        self.0.state.lock().reservations -= 1;
     }
 }
 

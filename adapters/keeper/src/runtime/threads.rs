@@ -1,14 +1,15 @@
 //! The default runtime: a few threads for all renewals, and more for calls that block.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
 use super::pool::{Pool, Reservation};
 use super::{Runtime, Task};
 use crate::Error;
+use crate::sync::Mutex;
 
 /// The default limit on exchanges that each need a thread. A few threads are left for stores.
 pub(crate) const MAX_BLOCKING_EXCHANGES: usize = 40;
@@ -63,7 +64,7 @@ impl Spawned {
 
     /// Drops the task.
     pub(crate) fn abort(&self) {
-        self.task.lock().unwrap_or_else(PoisonError::into_inner).take();
+        self.task.lock().take();
     }
 
     fn schedule(self: Arc<Self>) -> Result<(), Error> {
@@ -71,7 +72,7 @@ impl Spawned {
     }
 
     fn poll(self: Arc<Self>) {
-        let mut slot = self.task.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = self.task.lock();
         self.is_scheduled.swap(false, Ordering::AcqRel);
         let waker = Waker::from(Arc::clone(&self));
         slot.take_if(|(task, _)| {

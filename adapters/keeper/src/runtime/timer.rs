@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::pool::{LINGER, spawn};
+use crate::sync::{Condvar, Mutex};
 
 /// An `Instant` overflows on absurd spans.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 86_400);
@@ -39,7 +39,7 @@ impl Future for Delay {
         if Instant::now() >= deadline {
             return Poll::Ready(());
         }
-        let mut timers = lock();
+        let mut timers = TIMERS.lock();
         if timers.wakes_at.is_none() && spawn(run).is_err() {
             // Until there is a thread, the task watches the clock itself.
             drop(timers);
@@ -58,12 +58,12 @@ impl Future for Delay {
 
 impl Drop for Delay {
     fn drop(&mut self) {
-        let _waker = lock().due.remove(&self.0);
+        let _waker = TIMERS.lock().due.remove(&self.0);
     }
 }
 
 fn run() {
-    let mut timers = lock();
+    let mut timers = TIMERS.lock();
     while let Some(first) = timers.due.first_entry() {
         let now = Instant::now();
         // Short naps let the thread end soon after the last timer is dropped.
@@ -72,15 +72,11 @@ fn run() {
             let waker = first.remove();
             drop(timers);
             waker.wake();
-            timers = lock();
+            timers = TIMERS.lock();
         } else {
             timers.wakes_at = Some(now + nap);
-            timers = CHANGED.wait_timeout(timers, nap).unwrap_or_else(PoisonError::into_inner).0;
+            timers = CHANGED.wait_timeout(timers, nap).0;
         }
     }
     timers.wakes_at = None;
-}
-
-fn lock() -> MutexGuard<'static, Timers> {
-    TIMERS.lock().unwrap_or_else(PoisonError::into_inner)
 }

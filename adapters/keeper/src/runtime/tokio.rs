@@ -1,10 +1,10 @@
 use std::cell::Cell;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
 use super::{Delay, Runtime, Task};
+use crate::sync::Mutex;
 
 const MAX_WORKERS: usize = 4;
 /// Each connection that is opened looks its host up on one of these.
@@ -55,7 +55,7 @@ impl Runtime for Tokio {
 
 fn background() -> Option<Handle> {
     static RUNTIME: Mutex<Option<tokio::runtime::Runtime>> = Mutex::new(None);
-    let mut known = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut known = RUNTIME.lock();
     // Tokio panics if it cannot start a thread, so one is tried first.
     if known.is_none() && std::thread::Builder::new().spawn(|| {}).is_ok_and(|it| it.join().is_ok())
     {

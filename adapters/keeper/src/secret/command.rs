@@ -2,13 +2,14 @@
 
 use std::io::Read;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use tokenkeeper_core::wire::decode_text;
 
 use super::{MAX_BYTES, blocking};
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Secret};
 
 /// The standard library has no wait with a deadline.
@@ -38,7 +39,7 @@ pub fn command(mut command: Command, deadline: Duration) -> Secret {
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let command = Mutex::new(command);
     blocking(label, move || {
-        let child = command.lock().unwrap_or_else(PoisonError::into_inner).spawn();
+        let child = command.lock().spawn();
         Running(child.map_err(|cause| fault(format!("cannot start it: {cause}")))?).finish(deadline)
     })
     .may_be_offline()
@@ -105,7 +106,7 @@ impl Output {
         let read = move || {
             let (Some(mut pipe), mut chunk) = (pipe, [0; 8192]) else { return };
             while let (Ok(count @ 1..), Some(bytes)) = (pipe.read(&mut chunk), wanted.upgrade()) {
-                let mut bytes = bytes.lock().unwrap_or_else(PoisonError::into_inner);
+                let mut bytes = bytes.lock();
                 if bytes.len() <= MAX_BYTES {
                     bytes.extend(&chunk[..count]);
                 }
@@ -119,7 +120,7 @@ impl Output {
     }
 
     fn with<R>(&self, look: impl FnOnce(&mut Vec<u8>) -> R) -> R {
-        look(&mut self.bytes.lock().unwrap_or_else(PoisonError::into_inner))
+        look(&mut self.bytes.lock())
     }
 }
 

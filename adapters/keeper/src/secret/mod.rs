@@ -15,7 +15,7 @@
 #[cfg(not(target_family = "wasm"))]
 mod command;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 #[cfg(not(target_family = "wasm"))]
 pub use command::command;
@@ -23,7 +23,8 @@ pub use command::command;
 use tokenkeeper_core::wire::SecretSource;
 
 use crate::runtime::MaybeSend;
-use crate::{Error, Keeper, Secret, store::notes::lock};
+use crate::sync::Mutex;
+use crate::{Error, Keeper, Secret};
 #[cfg(not(target_family = "wasm"))]
 use crate::{ErrorKind, runtime::unblock, store::file::disk};
 
@@ -59,13 +60,13 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
             let token = shared.0.token().await?;
             // The token may be of a sign-in that is still being announced.
             shared.0.driver.tell_followers();
-            *lock(&shared.1) = Some(token.clone());
+            *shared.1.lock() = Some(token.clone());
             Ok(token.access_token().unwrap_or_default().into())
         })
     });
     secret
         .on_refusal(move || {
-            let token = lock(&refused.1).take();
+            let token = refused.1.lock().take();
             token.iter().for_each(|token| refused.0.reject(token));
         })
         .on_follow(move |follower| followed.0.driver.add_follower(follower))

@@ -60,12 +60,14 @@ pub(crate) fn blocking<T: Send + Sync + 'static>(
     refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
 ) -> impl Fn(Refresh<T>) -> BoxFuture<'static, Result<Issued<T>, Error>> {
     use std::collections::HashMap;
-    use std::sync::{Mutex, PoisonError, Weak};
+    use std::sync::Weak;
+
+    use crate::sync::Mutex;
 
     let refresher = Arc::new(refresher);
     let running = Mutex::new(HashMap::<_, Weak<async_lock::Mutex<()>>>::new());
     move |refresh| {
-        let mut running = running.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut running = running.lock();
         running.retain(|_, mutex| mutex.strong_count() > 0);
         let known = running.entry(refresh.account.clone()).or_default();
         let mutex = known.upgrade().unwrap_or_default();

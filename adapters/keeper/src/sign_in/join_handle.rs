@@ -1,11 +1,11 @@
 //! Work that runs where renewals do, so that it has their I/O and no caller can cancel it.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_lock::MutexGuardArc;
 
 use crate::runtime::Runtime;
-use crate::store::notes::lock;
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind};
 
 pub(super) struct JoinHandle<R> {
@@ -24,7 +24,7 @@ impl<R: Send + 'static> JoinHandle<R> {
         let running: Option<MutexGuardArc<()>> = task.latch.try_lock_arc();
         runtime.spawn(Box::pin(async move {
             let outcome = work.await;
-            *lock(&result) = Some(outcome);
+            *result.lock() = Some(outcome);
             drop(running);
         }));
         task
@@ -32,7 +32,7 @@ impl<R: Send + 'static> JoinHandle<R> {
 
     pub(super) async fn join(self) -> Result<R, Error> {
         drop(self.latch.lock().await);
-        lock(&self.result).take().unwrap_or_else(|| Err(cut_short()))
+        self.result.lock().take().unwrap_or_else(|| Err(cut_short()))
     }
 
     /// The same, for any number of callers.
@@ -41,7 +41,7 @@ impl<R: Send + 'static> JoinHandle<R> {
         R: Clone,
     {
         drop(self.latch.lock().await);
-        lock(&self.result).clone().unwrap_or_else(|| Err(cut_short()))
+        self.result.lock().clone().unwrap_or_else(|| Err(cut_short()))
     }
 }
 

@@ -7,7 +7,7 @@ use tokenkeeper_core::wire::sign_in::Revocation;
 
 use super::calls::Calls;
 use crate::driver::waiting::{ask, sign_out_if};
-use crate::store::notes::{Ended, lock};
+use crate::store::notes::Ended;
 use crate::{Error, ErrorKind, Tokens, runtime};
 
 const MAX_UNREVOKED: usize = 16;
@@ -42,7 +42,7 @@ async fn revoke_once_saved(calls: Arc<Calls>, stored: Arc<Ended>) {
 }
 
 fn take(stored: &Ended) -> Option<Result<Arc<Tokens>, Error>> {
-    lock(stored).take()?.map(|credential| credential.downcast().ok()).transpose()
+    stored.lock().take()?.map(|credential| credential.downcast().ok()).transpose()
 }
 
 /// Revokes these, and any that an earlier call could not. Those that fail are kept for the next.

@@ -1,5 +1,5 @@
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::{fmt, path::Path};
 
 use async_lock::MutexGuardArc;
@@ -7,6 +7,7 @@ use async_lock::MutexGuardArc;
 use super::Store;
 use super::file::{FileLock, FileStore};
 use crate::runtime::unblock;
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -55,7 +56,7 @@ impl CallbackStore {
     }
 
     fn turn(&self, key: &str) -> Arc<async_lock::Mutex<()>> {
-        let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut turns = self.turns.lock();
         turns.retain(|_, turn| turn.strong_count() > 0);
         let known = turns.entry(key.into()).or_default();
         let turn = known.upgrade().unwrap_or_default();
@@ -95,7 +96,7 @@ impl Store for CallbackStore {
         let (store, held) = (self.clone(), Arc::clone(&lock.0));
         let (previous, record) = (previous.map(Vec::from), record.to_vec());
         unblock(move || {
-            let _saving = held.saving.lock().unwrap_or_else(PoisonError::into_inner);
+            let _saving = held.saving.lock();
             if (store.load)(&held.key).map_err(failed)? != previous {
                 return Err(failed("something that takes no lock has changed it".into()));
             }

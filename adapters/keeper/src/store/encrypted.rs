@@ -1,15 +1,16 @@
 mod keys;
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{fmt, time::Duration};
 
 use keys::Keys;
 use tokenkeeper_core::wire::encryption::{self, EncryptionKey, Opened, sealed_limit};
 use zeroize::Zeroizing;
 
-use super::{DEFAULT_KEY, Store, Watcher, is_account_key, notes::lock};
+use super::{DEFAULT_KEY, Store, Watcher, is_account_key};
 use crate::runtime::{self, system::secure_random, threads::Threads};
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind};
 
 /// How long `encrypt_all` waits for one record.
@@ -201,8 +202,8 @@ impl<S: Store> Store for EncryptedStore<S> {
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
         let Some((stored, opened)) = self.read(key, limit).await? else { return Ok(None) };
         match opened {
-            Opened::Clear => lock(&self.found_clear).insert(key.into()),
-            _ => lock(&self.found_clear).remove(key),
+            Opened::Clear => self.found_clear.lock().insert(key.into()),
+            _ => self.found_clear.lock().remove(key),
         };
         Ok(Some(content(stored, opened)))
     }
@@ -213,7 +214,7 @@ impl<S: Store> Store for EncryptedStore<S> {
         held: Option<&mut Self::Lock>,
         record: &[u8],
     ) -> Result<(), Error> {
-        if !lock(&self.found_clear).remove(key) {
+        if !self.found_clear.lock().remove(key) {
             return Ok(());
         }
         if let Some(held) = held {

@@ -3,7 +3,7 @@ mod lock;
 mod owner;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::{fs, io, time::Duration};
 
 use disk::{beside, follow_links, list, read, replace, write};
@@ -92,7 +92,7 @@ impl Store for FileStore {
     async fn keep_damaged(&self, lock: &mut FileLock, bytes: Option<&[u8]>) -> Result<(), Error> {
         let (held, bytes) = (Arc::clone(&lock.0), bytes.map(Vec::from));
         run("cannot change the copy of the damaged record beside it", move || {
-            let _saving = held.saving.lock().unwrap_or_else(PoisonError::into_inner);
+            let _saving = held.saving.lock();
             let copy = beside(&held.record, ".damaged");
             match fs::remove_file(&copy) {
                 Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),

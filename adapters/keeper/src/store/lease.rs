@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use async_lock::{Mutex, MutexGuardArc};
+use async_lock::MutexGuardArc;
 use futures_lite::future::or;
 use tokenkeeper_core::{Moment, machine::Contender};
 
 use crate::Error;
 use crate::runtime::threads::{Spawned, Threads};
 use crate::runtime::{self, BoxFuture, Runtime, Task};
+use crate::sync::Mutex;
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -61,7 +62,7 @@ struct Server {
     send: Box<Sender>,
     runtime: Arc<dyn Runtime>,
     holder: String,
-    contender: std::sync::Mutex<Contender>,
+    contender: Mutex<Contender>,
     is_released: AtomicBool,
 }
 
@@ -115,7 +116,7 @@ impl LeaseLock {
     /// A lease that is yet to be taken, and the task that will renew it.
     fn new(server: Server) -> (Self, Task) {
         let server = Arc::new(server);
-        let latch = Arc::new(Mutex::new(()));
+        let latch = Arc::new(async_lock::Mutex::new(()));
         let _alive = latch.try_lock_arc();
         let lease = Self { server: Arc::clone(&server), renewer: None, prefetched: None, _alive };
         (lease, Box::pin(async move { server.renew_until(&latch).await }))
@@ -129,7 +130,7 @@ impl LeaseLock {
     pub async fn confirm(&mut self) -> Result<(), Error> {
         self.prefetched = None;
         loop {
-            let interval = self.server.contender().renewal_interval();
+            let interval = self.server.contender.lock().renewal_interval();
             let stale_at = self.server.runtime.now().after(interval);
             match self.server.try_take().await? {
                 LeaseReply::Refused => runtime::sleep(&*self.server.runtime, POLL).await,
@@ -179,7 +180,7 @@ impl Server {
             }),
             holder: format!("{:032x}", runtime::unique_id(&*runtime)),
             runtime,
-            contender: Contender::new(length).into(),
+            contender: Mutex::new(Contender::new(length)),
             is_released: AtomicBool::new(false),
         }
     }
@@ -188,22 +189,20 @@ impl Server {
         (self.send)(command, &self.holder).await
     }
 
-    fn contender(&self) -> std::sync::MutexGuard<'_, Contender> {
-        super::notes::lock(&self.contender)
-    }
-
     async fn try_take(&self) -> Result<LeaseReply, Error> {
-        let may_take_over = self.contender().may_take_over();
+        let may_take_over = self.contender.lock().may_take_over();
         let command = if may_take_over { LeaseCommand::TakeOver } else { LeaseCommand::Take };
         let reply = self.run(command).await;
         match reply {
-            Ok(LeaseReply::Refused) => self.contender().refused(self.runtime.now().monotonic()),
-            _ => self.contender().reset(),
+            Ok(LeaseReply::Refused) => {
+                self.contender.lock().refused(self.runtime.now().monotonic())
+            }
+            _ => self.contender.lock().reset(),
         }
         reply
     }
 
-    async fn renew_until(&self, dropped: &Mutex<()>) {
+    async fn renew_until(&self, dropped: &async_lock::Mutex<()>) {
         or(async { drop(dropped.lock().await) }, self.renew()).await;
         if !self.is_released.load(Ordering::Acquire) {
             let _ = self.run(LeaseCommand::Release).await;
@@ -213,20 +212,20 @@ impl Server {
 
     /// A lost lease shows when the lock is next confirmed, before any exchange.
     async fn renew(&self) {
-        let mut delay = self.contender().renewal_interval();
+        let mut delay = self.contender.lock().renewal_interval();
         loop {
             runtime::sleep(&*self.runtime, delay).await;
             delay = match self.run(LeaseCommand::Renew).await {
-                Ok(_) => self.contender().renewal_interval(),
-                Err(_) => self.contender().retry_interval(),
+                Ok(_) => self.contender.lock().renewal_interval(),
+                Err(_) => self.contender.lock().retry_interval(),
             };
         }
     }
 
     /// Ends a wait that its caller has left, so that the next caller need not begin it again.
     async fn clear_dead_holder(&self) {
-        while self.contender().is_unfinished() {
-            let delay = self.contender().retry_interval();
+        while self.contender.lock().is_unfinished() {
+            let delay = self.contender.lock().retry_interval();
             runtime::sleep(&*self.runtime, delay).await;
             if !matches!(self.try_take().await, Ok(LeaseReply::Refused)) {
                 let _ = self.run(LeaseCommand::Release).await;

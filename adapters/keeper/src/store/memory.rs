@@ -1,11 +1,12 @@
 //! The store of one sign-in that has no other, through which its audiences take turns.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use async_lock::{Semaphore, SemaphoreGuardArc};
 
-use super::{Store, notes::lock};
+use super::Store;
 use crate::Error;
+use crate::sync::Mutex;
 
 /// It holds one record, whatever the key.
 pub(super) struct Memory {
@@ -28,17 +29,17 @@ impl Store for Memory {
     }
 
     async fn load(&self, _: &str, _: usize) -> Result<Option<Vec<u8>>, Error> {
-        Ok(lock(&self.record).clone())
+        Ok(self.record.lock().clone())
     }
 
     /// Its lock cannot be lost and a save cannot come late, so there is nothing to compare.
     async fn save(&self, _: &mut Self::Lock, _: Option<&[u8]>, record: &[u8]) -> Result<(), Error> {
-        *lock(&self.record) = Some(record.into());
+        *self.record.lock() = Some(record.into());
         Ok(())
     }
 
     async fn delete(&self, _: &mut Self::Lock, _: &[u8]) -> Result<(), Error> {
-        *lock(&self.record) = None;
+        *self.record.lock() = None;
         Ok(())
     }
 

@@ -2,10 +2,11 @@
 
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, MutexGuard, OnceLock};
 
 use tokenkeeper_core::wire::Mirror;
 
+use crate::sync::Mutex;
 use crate::{Error, Tokens};
 
 /// The stored credential that a sign-out has replaced, or why that could not be read.
@@ -44,39 +45,35 @@ impl Notes {
     }
 
     pub(super) fn mirror(&self) -> MutexGuard<'_, Mirror> {
-        lock(&self.inner().mirror)
+        self.inner().mirror.lock()
     }
 
     /// While this is held, it gets what a sign-out finds in the store.
     #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
     pub(crate) fn watch_sign_out(&self) -> Arc<Ended> {
-        let (ended, mut revokers) = (Arc::default(), lock(&self.inner().revokers));
+        let (ended, mut revokers) = (Arc::default(), self.inner().revokers.lock());
         revokers.retain(|revoker| revoker.strong_count() > 0);
         revokers.push(Arc::downgrade(&ended));
         ended
     }
 
     pub(super) fn note_signed_out(&self, ended: impl Fn() -> Option<Replaced>) {
-        let revokers = self.0.get().map(|notes| lock(&notes.revokers).clone());
+        let revokers = self.0.get().map(|notes| notes.revokers.lock().clone());
         for revoker in revokers.iter().flatten().filter_map(std::sync::Weak::upgrade) {
-            ended().into_iter().for_each(|credential| *lock(&revoker) = Some(credential));
+            ended().into_iter().for_each(|credential| *revoker.lock() = Some(credential));
         }
     }
 
     #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
     pub(crate) fn unrevoked(&self) -> MutexGuard<'_, Unrevoked> {
-        lock(&self.inner().unrevoked)
+        self.inner().unrevoked.lock()
     }
 
     pub(crate) fn awaits_revocation(&self) -> bool {
-        self.0.get().is_some_and(|notes| lock(&notes.unrevoked).is_worth_keeping)
+        self.0.get().is_some_and(|notes| notes.unrevoked.lock().is_worth_keeping)
     }
 
     fn inner(&self) -> &Inner {
         self.0.get_or_init(Box::default)
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -3,10 +3,11 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::MutexGuard;
 
 use super::disk::{beside, read};
 use super::owner::{Owner, private};
+use crate::sync::Mutex;
 
 /// Driver with a save's thread, so that the lock outlasts a save that was given up on.
 #[derive(Debug)]
@@ -37,7 +38,7 @@ impl LockedFile {
 
     /// Waits for any earlier change, and checks that the record is still `previous`.
     pub(super) fn begin_change(&self, previous: Option<&[u8]>) -> io::Result<MutexGuard<'_, ()>> {
-        let saving = self.saving.lock().unwrap_or_else(PoisonError::into_inner);
+        let saving = self.saving.lock();
         if read(&self.record, previous.map_or(0, <[u8]>::len))?.as_deref() != previous {
             return Err(io::Error::other("something that takes no lock has changed it"));
         }
