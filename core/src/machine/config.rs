@@ -1,5 +1,6 @@
 use alloc::sync::Arc;
 
+use super::Role;
 use super::parts::grant_hash::GrantHash;
 use crate::{Issued, Policy};
 
@@ -12,6 +13,7 @@ pub struct Config<T> {
     pub(super) self_service: bool,
     pub(super) stored: bool,
     pub(super) queued: bool,
+    pub(super) role: Role,
     pub(super) seed: Option<Issued<T>>,
     pub(super) seed_hash: Option<u64>,
     pub(super) grant_hash: GrantHash<T>,
@@ -21,9 +23,17 @@ impl<T> Config<T> {
     /// `entropy` decides jitter and names sign-ins. Give each machine that shares a store a
     /// different, random value.
     pub fn new(entropy: u64) -> Self {
-        let (policy, seed, seed_hash) = (Arc::default(), None, None);
-        let (self_service, stored, queued, grant_hash) = (false, false, false, GrantHash(|_| None));
-        Self { entropy, policy, self_service, stored, queued, seed, seed_hash, grant_hash }
+        Self {
+            entropy,
+            policy: Arc::default(),
+            self_service: false,
+            stored: false,
+            queued: false,
+            role: Role::Sole,
+            seed: None,
+            seed_hash: None,
+            grant_hash: GrantHash(|_| None),
+        }
     }
 
     /// Replaces the default timings and limits. Many machines can share one `Arc`.
@@ -48,6 +58,13 @@ impl<T> Config<T> {
     /// [`Machine::slot_need`](super::Machine::slot_need) to [`Slots`](super::Slots).
     pub fn queued(mut self, queued: bool) -> Self {
         self.queued = queued;
+        self
+    }
+
+    /// Its place among the audiences of one sign-in, which need a store to share. By default it is
+    /// the only one.
+    pub fn role(mut self, role: Role) -> Self {
+        self.role = role;
         self
     }
 

@@ -9,7 +9,7 @@ use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first eleven are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first twelve are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
@@ -39,6 +39,9 @@ pub enum Event<T> {
     /// Exchange the grant if it [may soon have been idle](Record::needs_keep_alive) for this long.
     /// Send [`Load`](Self::Load) first. Answered once the renewal has ended.
     KeepAlive(Duration),
+    /// Another audience's [`Turn`](super::Turn) comes after this one's. Answered once nothing is
+    /// unsaved and no exchange is in flight, or once the save has failed for too long.
+    Flush,
 
     /// This token was rejected, and nobody is waiting for another yet.
     Invalidate(Ticket),
@@ -60,8 +63,7 @@ pub enum Event<T> {
     /// Someone else may have written to the store.
     StoreChanged,
     /// The machine for the main audience, in this process, has signed in or out.
-    /// [`Machine::superseding`](super::Machine::superseding) makes this for each further audience.
-    /// Hold back their loads until that is saved.
+    /// [`Machine::take_message`](super::Machine::take_message) makes this, and the next two.
     Superseded(u64),
     /// The same, for a sign-in that brings a grant. A machine that knows that grant goes on, since it
     /// may be spending it.
@@ -71,6 +73,14 @@ pub enum Event<T> {
         sign_in: u64,
         /// Its grant's [hash](super::Config::grant_hash).
         grant: u64,
+    },
+    /// The server has refused another audience's exchange, because the grant is dead.
+    #[non_exhaustive]
+    GrantRefused {
+        /// Its [hash](super::Config::grant_hash).
+        grant: u64,
+        /// What the server said.
+        error: Error,
     },
     /// The sign-in whose token buys ours has ended or been replaced. What was bought goes with it,
     /// and new requests wait for the next. It does nothing to a grant that needs a sign-in.
@@ -230,4 +240,11 @@ pub enum Change {
     NeedsReauth(Error),
     /// Someone signed out, here or in a process that shares the store.
     SignedOut,
+}
+
+impl Change {
+    /// Whether it is about what all audiences share, and not about one's token.
+    pub(super) fn is_of_grant(&self) -> bool {
+        matches!(self, Self::SignedIn | Self::SignedOut | Self::NeedsReauth(_))
+    }
 }

@@ -27,6 +27,7 @@
 // `parts` holds the state, and `rules` what each event does to it. The other modules are the types
 // that go in and come out.
 mod attempts;
+mod audiences;
 mod config;
 mod contender;
 mod discovery;
@@ -42,6 +43,7 @@ use alloc::{sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
 pub use attempts::{Attempts, Next};
+pub use audiences::{Role, Turn};
 pub use config::Config;
 pub use contender::Contender;
 pub use discovery::DiscoverySchedule;
@@ -57,6 +59,7 @@ use crate::{Moment, Policy};
 use parts::backoff::Backoff;
 use parts::context::Context;
 use parts::jitter::Jitter;
+use parts::mailbox::Mailbox;
 use parts::pause::Pause;
 use parts::polling::Polling;
 use parts::rare::Rare;
@@ -91,14 +94,25 @@ pub struct Machine<T> {
     demand: Option<Reason>,
     polling: Polling,
     renewal: Renewal,
+    mailbox: Mailbox,
 }
 
 impl<T: Clone> Machine<T> {
     /// A machine that has seen no event.
     pub fn new(config: Config<T>, now: Moment) -> Self {
-        let Config { entropy, policy, self_service, stored, queued, seed, seed_hash, grant_hash } =
-            config;
-        let (jitter, schedule) = (Jitter::new(entropy), Rare::<Schedule>::default());
+        let Config {
+            entropy,
+            policy,
+            self_service,
+            stored,
+            queued,
+            role,
+            seed,
+            seed_hash,
+            grant_hash,
+        } = config;
+        let jitter = Jitter::new(entropy);
+        let schedule = Rare::<Schedule>::default();
         let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
         let mut replica = Replica::new(entropy, stored, grant_hash);
         if let Some(seed) = &seed {
@@ -119,6 +133,7 @@ impl<T: Clone> Machine<T> {
             demand: None,
             polling: Polling::default(),
             renewal: Renewal::new(queued),
+            mailbox: Mailbox::new(role),
         };
         if !stored {
             machine.require_sign_in();
@@ -131,6 +146,7 @@ impl<T: Clone> Machine<T> {
     pub fn handle(&mut self, now: Moment, event: Event<T>) -> Vec<Action<T>> {
         let mut context = Context::new(now);
         let cx = &mut context;
+        let was_ahead_of_store = self.is_ahead_of_store();
         match event {
             // rules::calls
             Event::Acquire => self.acquire(cx, Awaited::Token),
@@ -156,11 +172,20 @@ impl<T: Clone> Machine<T> {
             // rules::interruptions
             Event::Tick => self.on_tick(cx),
             Event::Abandoned(step) => self.on_abandoned(cx, step),
+            Event::SubjectChanged => self.on_subject_changed(cx),
+            Event::Exiting => self.drop_idle_demand(cx),
+            // rules::audiences
+            Event::Flush => self.flush(cx),
             Event::Superseded(sign_in) => self.on_superseded(cx, sign_in),
             Event::SupersededBy { grant, .. } if self.replica.knows(grant) => {}
             Event::SupersededBy { sign_in, .. } => self.on_superseded(cx, sign_in),
-            Event::SubjectChanged => self.on_subject_changed(cx),
-            Event::Exiting => self.drop_idle_demand(cx),
+            Event::GrantRefused { grant, error } => self.on_grant_refused(cx, grant, error),
+        }
+        if was_ahead_of_store && !self.is_ahead_of_store() {
+            self.wake(cx, |awaited| awaited == Awaited::Flushed, Answer::Done);
+        }
+        for change in cx.changes() {
+            self.mailbox.note_change(change);
         }
         self.shrink();
         context.into_actions()
@@ -231,15 +256,6 @@ impl<T: Clone> Machine<T> {
     /// A number that rises with each sign-in and sign-out that this machine has made or heard of.
     pub fn epoch(&self) -> u64 {
         self.token.epoch()
-    }
-
-    /// After a sign-in or sign-out here: the event for the machines of further audiences.
-    pub fn superseding(&self) -> Event<T> {
-        let sign_in = self.replica.record().sign_in;
-        match self.replica.hash(self.credential()) {
-            Some(grant) => Event::SupersededBy { sign_in, grant },
-            None => Event::Superseded(sign_in),
-        }
     }
 
     /// Whether a program that exited at `now` might lose a rotated token, or a sign-in or

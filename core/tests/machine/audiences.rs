@@ -81,3 +81,111 @@ fn being_superseded_drops_the_token_the_exchange_and_any_resend() {
     alone.on(main.machine.superseding(), "");
     alone.on(Event::Acquire, "token 1");
 }
+
+/// As `Driver::stored`, for one of several audiences. A token is its own grant.
+pub fn audience(role: Role) -> Driver {
+    let config = Config::new(1).stored(true).role(role).grant_hash(|token| Some(u64::from(*token)));
+    let mut it = Driver::new(config);
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(record(7, 0, 1), "wake 1 with token 1");
+    it
+}
+
+pub fn exchanging(role: Role) -> Driver {
+    let mut it = audience(role);
+    it.rejected("wait, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 1 Rejected");
+    it
+}
+
+/// What a further audience says once the server has refused the grant 1.
+fn refusal() -> Event<u32> {
+    let mut further = exchanging(Role::Further);
+    further.failed(error(ErrorKind::NeedsReauth), "load");
+    further.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
+    further.save_failed("unlock");
+    assert_eq!(further.machine.take_message(), None);
+    further.unlocked("");
+    further.machine.take_message().unwrap()
+}
+
+#[test]
+fn a_sign_out_is_told_at_once_and_a_rotation_once_it_is_saved() {
+    let mut main = audience(Role::Main);
+    assert_eq!(main.machine.take_message(), None);
+    main.say(Event::SignOut);
+    assert_eq!(main.machine.take_message(), Some(main.machine.superseding()));
+    assert_eq!(main.machine.take_message(), None);
+
+    for (role, message) in [(Role::Further, Some(Event::StoreChanged)), (Role::Sole, None)] {
+        let mut it = exchanging(role);
+        it.issued(hour(2), "save 2");
+        it.saved("Refreshed, wake 1 with token 2, unlock");
+        assert_eq!(it.machine.take_message(), None);
+        it.unlocked("");
+        assert_eq!([(); 2].map(|()| it.machine.take_message()), [message, None]);
+    }
+}
+
+#[test]
+fn a_refusal_that_the_store_does_not_show_is_announced_by_the_main_audience() {
+    let mut main = audience(Role::Main);
+    main.on(refusal(), "load");
+    let (mut rotated, mut forced) = (main.clone(), main.clone());
+    main.loaded(record(7, 0, 1), "NeedsReauth");
+    assert_eq!(main.machine.take_message(), Some(Event::StoreChanged));
+    rotated.loaded(record(7, 1, 2), "Refreshed");
+    forced.on(Event::Refresh, "wait");
+    forced.loaded(record(7, 0, 1), "lock");
+
+    let dead = Change::NeedsReauth(error(ErrorKind::NeedsReauth));
+    assert!(Role::Main.announces(&dead) && !Role::Further.announces(&dead));
+    assert!(Role::Further.announces(&Change::Refreshed));
+}
+
+#[test]
+fn nobody_exchanges_while_another_audience_has_the_only_copy_of_the_grant() {
+    let mut locking = audience(Role::Further);
+    locking.rejected("wait, lock");
+    let waits_for = |other: &Driver| locking.machine.turn().comes_after(other.machine.turn());
+
+    let mut main = audience(Role::Main);
+    assert!(!waits_for(&main));
+    main.on(Event::Flush, "done");
+
+    let mut main = exchanging(Role::Main);
+    assert!(waits_for(&main));
+    main.issued(hour(2), "save 2");
+    main.abandon("Failed(Transient), wake 1 with Transient");
+    assert!(waits_for(&main));
+    main.on(Event::Flush, "wait, lock");
+    assert!(!main.machine.turn().comes_after(exchanging(Role::Further).machine.turn()));
+    main.locked("load");
+    main.loaded(record(7, 0, 1), "save 2");
+    main.saved("Refreshed, unlock, wake 1 with done");
+    assert!(!waits_for(&main));
+}
+
+#[test]
+fn a_look_in_the_store_waits_for_the_main_audience_s_save_and_hears_why_it_fails() {
+    let (mut main, mut further) = (audience(Role::Main), audience(Role::Further));
+    main.on(Event::SignOut, "SignedOut, wait, lock");
+    further.on(main.machine.take_message().unwrap(), "");
+    further.on(Event::Acquire, "wait, load");
+    assert!(further.machine.turn().comes_after(main.machine.turn()));
+
+    main.pass(seconds(2));
+    main.done(Outcome::Locked(Err(error(ErrorKind::Store))), "Failed(Store), wake 1 with Store");
+    main.on(Event::Flush, "wait, lock");
+    main.done(Outcome::Locked(Err(error(ErrorKind::Store))), "wake 1 with Store");
+}
+
+#[test]
+fn the_main_audience_alone_saves_a_change_of_subject() {
+    let service = |role| Driver::new(Config::new(1).stored(true).self_service(true).role(role));
+    service(Role::Further).on(Event::SubjectChanged, "");
+    let mut main = service(Role::Main);
+    main.on(Event::SubjectChanged, "lock");
+    assert_eq!(main.machine.take_message(), Some(main.machine.superseding()));
+}

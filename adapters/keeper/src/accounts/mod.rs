@@ -46,7 +46,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Past `capacity`, the least recently used accounts that are safe to forget are evicted;
     /// see [`Accounts::evict`].
     pub fn accounts(&self, capacity: usize) -> Accounts<T> {
-        Accounts::new(self.driver.template(), Fleet::new(None), None, capacity)
+        Accounts::new(self.main().template(), Fleet::new(None), None, capacity)
     }
 }
 
@@ -62,7 +62,7 @@ impl Keeper {
         capacity: usize,
         provider: impl Fn(&str) -> Result<Provider, Error> + Send + Sync + 'static,
     ) -> Accounts {
-        let setup = self.driver.template();
+        let setup = self.main().template();
         let overall = Limiter::new(Slots::overall(Arc::clone(&setup.policy)), &setup.runtime);
         let providers = Providers::new(Arc::clone(setup));
         let resolve = Box::new(move |key: &str| providers.setup(provider(key)?));
@@ -123,7 +123,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     pub async fn remove(&self, key: &str) -> Result<(), Error> {
         let keeper = self.get(key);
         keeper.sign_out().await?;
-        for driver in Vec::from_iter(keeper.driver.with_further()) {
+        for driver in &keeper.driver.all_audiences() {
             ask(driver, Event::Load).await;
         }
         drop(keeper);

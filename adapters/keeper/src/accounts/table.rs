@@ -124,7 +124,7 @@ impl<T: Credential> Table<T> {
         };
         if is_held
             || driver.notes.awaits_revocation()
-            || driver.further().any(|further| is_busy(&further.state.lock()))
+            || driver.further_audiences().iter().any(|(_, other)| is_busy(&other.state.lock()))
         {
             return None;
         }
@@ -137,7 +137,9 @@ impl<T: Credential> Table<T> {
         }
         // A store's watcher may still reach the old machine, so it must never act again.
         driver.dispatch_with(state, now, Event::Close);
-        driver.further().for_each(|further| drop(further.dispatch(Event::Close)));
+        for (_, other) in driver.further_audiences() {
+            other.dispatch(Event::Close);
+        }
         self.entries.remove(key).map(|entry| entry.keeper)
     }
 }

@@ -1,73 +1,77 @@
-//! How the machines of one sign-in's audiences know each other. `S` is a machine with its driver,
-//! and `U` their set-up.
+//! How the drivers of one sign-in's audiences reach each other. The machines say what they tell.
 
-use std::any::Any;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, MutexGuard, Weak};
+use std::sync::{Arc, Weak};
 
-use crate::Change;
-use crate::sync::Mutex;
+use tokenkeeper_core::machine::Event;
 
-type Held = Option<Box<dyn Any + Send + Sync>>;
+use super::{Credential, Driver, Setup, waiting::ask_for_completion};
+use crate::{Error, ErrorKind};
 
-pub(crate) struct Family<S, U> {
-    role: Role<S>,
-    /// The set-up before it was split by audience.
-    pub template: Arc<U>,
-    /// The grant has changed, and the others should look in the store once this one is idle.
-    has_news: AtomicBool,
+pub(crate) enum Audiences<T> {
+    Main { further: Vec<(String, Arc<Driver<T>>)>, template: Arc<Setup<T>> },
+    Further { main: Weak<Driver<T>> },
 }
 
-enum Role<S> {
-    Main(Vec<(String, Arc<S>)>),
-    Further {
-        main: Weak<S>,
-        /// The main audience's keeper, for as long as anyone has this one's.
-        held: Mutex<Held>,
-    },
-}
-
-impl<S, U> Family<S, U> {
-    pub(crate) fn of_main(further: Vec<(String, Arc<S>)>, template: &Arc<U>) -> Box<Self> {
-        Self::new(Role::Main(further), template)
+impl<T: Credential> Driver<T> {
+    /// The main audience's, which signs in and out for all.
+    pub(crate) fn main(self: &Arc<Self>) -> Arc<Self> {
+        let main = match self.audiences.as_deref() {
+            Some(Audiences::Further { main }) => main.upgrade(),
+            _ => None,
+        };
+        main.unwrap_or_else(|| Arc::clone(self))
     }
 
-    pub(crate) fn of_further(main: &Weak<S>, template: &Arc<U>) -> Box<Self> {
-        Self::new(Role::Further { main: Weak::clone(main), held: Mutex::default() }, template)
-    }
-
-    fn new(role: Role<S>, template: &Arc<U>) -> Box<Self> {
-        Box::new(Self { role, template: Arc::clone(template), has_news: false.into() })
+    /// This one's and the others', the main one first.
+    pub(crate) fn all_audiences(self: &Arc<Self>) -> Vec<Arc<Self>> {
+        let main = self.main();
+        let mut all = Vec::from_iter(main.further_audiences().iter().map(|it| Arc::clone(&it.1)));
+        all.insert(0, main);
+        all
     }
 
     /// Empty but for the main audience.
-    pub(crate) fn further(&self) -> &[(String, Arc<S>)] {
-        if let Role::Main(further) = &self.role { further } else { &[] }
-    }
-
-    /// `None` for the main audience itself.
-    pub(crate) fn main(&self) -> Option<Arc<S>> {
-        if let Role::Further { main, .. } = &self.role { main.upgrade() } else { None }
-    }
-
-    /// For a further audience: what keeps the main one alive.
-    pub(crate) fn held(&self) -> Option<MutexGuard<'_, Held>> {
-        if let Role::Further { held, .. } = &self.role { Some(held.lock()) } else { None }
-    }
-
-    /// Notes whether the others must hear of this audience's `change`. Returns whether it is this
-    /// one's to announce for the account: the main one announces the grant's, once it has looked.
-    pub(crate) fn note(&self, change: &Change) -> bool {
-        let is_of_grant =
-            matches!(change, Change::SignedIn | Change::SignedOut | Change::NeedsReauth(_));
-        // A rotation too, or the others would keep a spent token if the store lost it.
-        if is_of_grant || matches!(change, Change::Refreshed) {
-            self.has_news.store(true, Ordering::Release);
+    pub(crate) fn further_audiences(&self) -> &[(String, Arc<Self>)] {
+        match self.audiences.as_deref() {
+            Some(Audiences::Main { further, .. }) => further,
+            _ => &[],
         }
-        !is_of_grant || matches!(self.role, Role::Main(_))
     }
 
-    pub(crate) fn take_news(&self) -> bool {
-        self.has_news.swap(false, Ordering::AcqRel)
+    pub(crate) fn audience(&self, name: &str) -> Result<&Arc<Self>, Error> {
+        if let Some((_, driver)) = self.further_audiences().iter().find(|it| it.0 == name) {
+            return Ok(driver);
+        }
+        self.setup.fault.clone().map_or(Ok(()), Err)?;
+        let message =
+            format!("this keeper has no audience {name:?}; add it with Provider::audience");
+        Err(Error::new(ErrorKind::Misconfigured, message))
+    }
+
+    pub(crate) fn dispatch_to_all(self: &Arc<Self>, event: &Event<Arc<T>>) {
+        for driver in self.all_audiences() {
+            driver.dispatch(event.clone());
+        }
+    }
+
+    pub(super) fn tell_other_audiences(self: &Arc<Self>, message: &Event<Arc<T>>) {
+        for other in self.other_audiences() {
+            other.dispatch(message.clone());
+        }
+    }
+
+    /// Another audience that the step in progress must wait for.
+    pub(super) fn audience_ahead(self: &Arc<Self>) -> Option<Arc<Self>> {
+        self.audiences.as_ref()?;
+        let ours = self.state.lock().machine.turn();
+        self.other_audiences().find(|other| ours.comes_after(other.state.lock().machine.turn()))
+    }
+
+    pub(super) async fn flush(self: &Arc<Self>) -> Result<(), Error> {
+        ask_for_completion(self, Event::Flush).await
+    }
+
+    fn other_audiences(self: &Arc<Self>) -> impl Iterator<Item = Arc<Self>> {
+        self.all_audiences().into_iter().filter(|other| other.id != self.id)
     }
 }

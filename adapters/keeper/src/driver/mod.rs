@@ -18,11 +18,11 @@ use std::ops::DerefMut;
 use std::sync::Arc;
 use std::task::Waker;
 
-use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, WaiterId};
+use tokenkeeper_core::machine::{Action, Answer, Config, Event, Machine, Role, WaiterId};
 
 use tokenkeeper_core::{Issued, Moment, Policy};
 
-use crate::driver::audiences::Family;
+use crate::driver::audiences::Audiences;
 use crate::driver::fleet::Fleet;
 use crate::driver::followers::Followers;
 use crate::driver::limiter::Limiter;
@@ -36,7 +36,7 @@ use crate::runtime::{Runtime, system};
 use crate::setup::refresher::Refresher;
 use crate::store::{self, Storage, Transaction, notes::Notes};
 use crate::sync::watched::{AtomicBool, AtomicUsize, Mutex, Published};
-use crate::{Change, Changes, Error, ErrorKind, Status, metrics, setup::tokens};
+use crate::{Change, Changes, Error, Status, metrics, setup::tokens};
 
 pub(crate) trait Credential: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Credential for T {}
@@ -86,14 +86,14 @@ pub(crate) struct Driver<T> {
     pub setup: Arc<Setup<T>>,
     account: Account,
     pub state: Mutex<State<T>>,
-    /// How many `Keeper`s there are. A renewal holds the `Arc`, but is not one.
+    /// How many `Keeper`s there are, of any audience. A renewal holds the `Arc`, but is not one.
     pub handles: AtomicUsize,
     pub used_blocking: AtomicBool,
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
     pub used_from_tokio: AtomicBool,
     pub notes: Notes,
     /// `None` without further audiences.
-    pub family: Option<Box<Family<Self, Setup<T>>>>,
+    audiences: Option<Box<Audiences<T>>>,
 }
 
 pub(crate) struct State<T> {
@@ -172,18 +172,19 @@ impl<T: Credential> Driver<T> {
         seed: Option<Issued<T>>,
     ) -> Arc<Self> {
         let driver = match setup.split {
-            None => Arc::new(Self::alone(setup, account, seed)),
+            None => Arc::new(Self::alone(setup, Role::Sole, account, seed)),
             Some(split) => Arc::new_cyclic(|main| {
                 let mut members = split(&setup, seed).into_iter().map(|member| {
-                    (member.audience, Self::alone(member.setup, account.clone(), member.seed))
+                    let role = if member.audience.is_some() { Role::Further } else { Role::Main };
+                    (member.audience, Self::alone(member.setup, role, account.clone(), member.seed))
                 });
                 let first = members.next().expect("there is always a main audience").1;
                 let further = members.map(|(name, alone)| {
-                    let (family, handles) =
-                        (Some(Family::of_further(main, &setup)), AtomicUsize::new(0));
-                    (name.unwrap_or_default(), Arc::new(Self { family, handles, ..alone }))
+                    let audiences = Some(Box::new(Audiences::Further { main: main.clone() }));
+                    (name.unwrap_or_default(), Arc::new(Self { audiences, ..alone }))
                 });
-                Self { family: Some(Family::of_main(further.collect(), &setup)), ..first }
+                let audiences = Audiences::Main { further: further.collect(), template: setup };
+                Self { audiences: Some(Box::new(audiences)), ..first }
             }),
         };
         if let Some(storage) = &driver.setup.storage {
@@ -198,7 +199,7 @@ impl<T: Credential> Driver<T> {
         driver
     }
 
-    fn alone(setup: Arc<Setup<T>>, account: Account, seed: Option<Issued<T>>) -> Self {
+    fn alone(setup: Arc<Setup<T>>, role: Role, account: Account, seed: Option<Issued<T>>) -> Self {
         let seed = seed.map(|seed| tokens::take_in(seed, setup.runtime.now()));
         let hash = setup.storage.as_ref().zip(seed.as_ref());
         let hash = hash.and_then(|(storage, seed)| storage.seed_hash(seed.credential()));
@@ -207,6 +208,7 @@ impl<T: Credential> Driver<T> {
             .self_service(setup.self_service)
             .stored(setup.storage.is_some())
             .queued(setup.is_queued())
+            .role(role)
             .seed(seed)
             .seed_hash(hash)
             .grant_hash(tokens::grant_hash);
@@ -223,52 +225,15 @@ impl<T: Credential> Driver<T> {
             #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
             used_from_tokio: AtomicBool::new(false),
             notes: Notes::default(),
-            family: None,
+            audiences: None,
         }
-    }
-
-    /// The main audience's, which signs in and out for all.
-    pub(crate) fn main(self: &Arc<Self>) -> Arc<Self> {
-        self.family.as_ref().and_then(|family| family.main()).unwrap_or_else(|| Arc::clone(self))
-    }
-
-    /// The further audiences of the main one.
-    pub(crate) fn further(&self) -> impl Iterator<Item = &Arc<Self>> {
-        self.family.iter().flat_map(|family| family.further()).map(|(_, driver)| driver)
-    }
-
-    /// This, and its [`further`](Self::further) audiences.
-    pub(crate) fn with_further(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
-        [self].into_iter().chain(self.further())
-    }
-
-    pub(crate) fn audience(&self, name: &str) -> Result<&Arc<Self>, Error> {
-        let mut further = self.family.iter().flat_map(|family| family.further());
-        further.find(|(known, _)| known == name).map(|(_, driver)| driver).ok_or_else(|| {
-            let message =
-                format!("this keeper has no audience {name:?}; add it with Provider::audience");
-            self.setup
-                .fault
-                .clone()
-                .unwrap_or_else(|| Error::new(ErrorKind::Misconfigured, message))
-        })
     }
 
     /// What another account is set up from.
     pub(crate) fn template(&self) -> &Arc<Setup<T>> {
-        self.family.as_ref().map_or(&self.setup, |family| &family.template)
-    }
-
-    pub(crate) fn dispatch_to_all(self: &Arc<Self>, event: &Event<Arc<T>>) {
-        self.main().with_further().for_each(|driver| drop(driver.dispatch(event.clone())));
-    }
-
-    /// After an attempt that could not be made. `Usage` means that the sign-in has changed, and
-    /// an audience that has not heard so would fail the next request too.
-    #[cold]
-    pub(crate) fn realign_audiences(self: &Arc<Self>, error: &Error) {
-        if self.family.is_some() && error.kind() == ErrorKind::Usage {
-            self.dispatch_to_all(&Event::StoreChanged);
+        match self.audiences.as_deref() {
+            Some(Audiences::Main { template, .. }) => template,
+            _ => &self.setup,
         }
     }
 
@@ -357,9 +322,9 @@ impl<T: Credential> Driver<T> {
         let state = &mut *guard;
         let _old_credential = state.machine.credential().cloned();
         let (mut response, mut wakers, mut changes) = (None, Vec::new(), Vec::new());
-        let supersedes = matches!(event, Event::SignIn(_) | Event::SignOut | Event::Reset);
         let actions = state.machine.handle(now, event);
-        let superseding = supersedes.then(|| state.machine.superseding());
+        let message = state.machine.take_message();
+        let role = state.machine.role();
         let epoch = state.machine.epoch();
         let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
         let Activity { waiters, steps, subscribers, followers } = state.activity();
@@ -375,9 +340,12 @@ impl<T: Credential> Driver<T> {
                 Action::Stop => steps.stop(),
                 Action::Notify(change) => {
                     wakers.extend(subscribers.iter().filter_map(|to| to.post(&change)));
-                    let is_ours = self.family.as_ref().is_none_or(|family| family.note(&change));
-                    if let Some((fleet, name)) =
-                        self.setup.fleet.as_ref().zip(self.name()).filter(|_| is_ours)
+                    if let Some((fleet, name)) = self
+                        .setup
+                        .fleet
+                        .as_ref()
+                        .zip(self.name())
+                        .filter(|_| role.announces(&change))
                     {
                         fleet.post(name, &change, &mut wakers);
                     }
@@ -394,8 +362,8 @@ impl<T: Credential> Driver<T> {
         let _old_snapshot = changed.then(|| self.published.swap(Snapshot::new(fresh)));
         drop(guard);
 
-        if let Some(event) = superseding {
-            self.further().for_each(|driver| drop(driver.dispatch(event.clone())));
+        if let Some(message) = message {
+            self.tell_other_audiences(&message);
         }
         if has_news_for_followers {
             self.tell_followers();

@@ -7,11 +7,11 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::{sync::Arc, time::Duration};
 
+use async_lock::Semaphore;
 use futures_lite::future::or;
 use tokenkeeper_core::machine::{Event, Outcome, Record, Step};
 
 use crate::driver::supervisor::Supervisor;
-use crate::driver::waiting::ask_for_completion;
 use crate::driver::{Credential, Driver};
 use crate::runtime::{self, Task};
 use crate::store::Transaction;
@@ -59,16 +59,11 @@ fn task<T: Credential>(driver: Arc<Driver<T>>) -> Task {
                 driver.dispatch(Event::Done(id, outcome));
             }
         }
-        if driver.family.as_ref().is_some_and(|family| family.take_news()) {
-            let main = driver.main();
-            let others = main.with_further().filter(|other| other.id != driver.id);
-            others.for_each(|other| drop(other.dispatch(Event::StoreChanged)));
-        }
     })
 }
 
 async fn perform<'a, T: Credential>(
-    driver: &'a Driver<T>,
+    driver: &'a Arc<Driver<T>>,
     transaction: Option<&mut Transaction<'a, T>>,
     step: Step<Arc<T>>,
     has_slot: bool,
@@ -95,7 +90,7 @@ async fn perform<'a, T: Credential>(
                 runtime::within(&*setup.runtime, DISCOVERY_PATIENCE, discovery).await;
             }
             let fleet = setup.fleet.as_ref().filter(|_| !has_slot);
-            Outcome::Locked(transaction.lock(fleet.map(|fleet| &fleet.lock_permits)).await)
+            Outcome::Locked(lock(driver, transaction, fleet.map(|fleet| &fleet.lock_permits)).await)
         }
         Step::Load => Outcome::Loaded(Box::pin(load(driver, transaction?)).await),
         Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
@@ -106,10 +101,26 @@ async fn perform<'a, T: Credential>(
     })
 }
 
+async fn lock<'a, T: Credential>(
+    driver: &Arc<Driver<T>>,
+    transaction: &mut Transaction<'a, T>,
+    permits: Option<&'a Semaphore>,
+) -> Result<(), Error> {
+    loop {
+        let locked = transaction.lock(permits).await;
+        let Some(other) = driver.audience_ahead() else { return locked };
+        transaction.unlock().await;
+        Box::pin(other.flush()).await?;
+    }
+}
+
 async fn load<T: Credential>(
-    driver: &Driver<T>,
+    driver: &Arc<Driver<T>>,
     transaction: &mut Transaction<'_, T>,
 ) -> Result<Option<Record<Arc<T>>>, Error> {
+    while let Some(other) = driver.audience_ahead() {
+        other.flush().await?;
+    }
     let mut loaded = read(driver, transaction).await?;
     if let Some(record) = &mut loaded {
         tokens::take_in_stored(driver, record).await;
@@ -121,11 +132,6 @@ pub(crate) async fn read<T: Credential>(
     driver: &Driver<T>,
     transaction: &mut Transaction<'_, T>,
 ) -> Result<Option<Record<Arc<T>>>, Error> {
-    // Until the main audience has saved its sign-in or sign-out, the store shows the one before.
-    let main = driver.family.as_ref().and_then(|family| family.main());
-    if let Some(main) = main.filter(|main| !transaction.is_locked() && main.status().unsaved) {
-        ask_for_completion(&main, Event::Load).await?;
-    }
     let Some(issuer) = driver.setup.issuer() else { return transaction.load().await };
     // A record that was made for an endpoint is ours if our issuer publishes that endpoint.
     let protocol = match issuer.discovered() {

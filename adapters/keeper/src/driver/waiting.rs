@@ -35,9 +35,11 @@ pub(crate) async fn ask_for_completion<T: Credential>(
 
 /// Closes the `main` audience and every further one, and waits for their renewals.
 pub(crate) async fn close<T: Credential>(main: &Arc<Driver<T>>) -> Result<(), Error> {
-    main.further().for_each(|driver| drop(driver.dispatch(Event::Exiting)));
+    for (_, driver) in main.further_audiences() {
+        driver.dispatch(Event::Exiting);
+    }
     let mut result = Ok(());
-    for driver in Vec::from_iter(main.with_further()) {
+    for driver in &main.all_audiences() {
         result = result.and(ask_for_completion(driver, Event::Close).await);
         let _subscribers = std::mem::take(&mut driver.state.lock().activity().subscribers);
     }

@@ -69,8 +69,12 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.block_on(self.close())
     }
 
-    pub(crate) fn finish_before_exit(&self) {
-        if self.driver.setup.runtime.may_block()
+    /// For the last handle: the program may be about to exit.
+    pub(super) fn finish_before_exit(&self) {
+        if !self.main().used_blocking.load(Ordering::Relaxed) {
+            #[cfg(feature = "tokio")]
+            self.main().all_audiences().iter().for_each(crate::driver::exit::on_last_drop);
+        } else if self.driver.setup.runtime.may_block()
             && let Err(error) = self.close_blocking()
         {
             tracing::warn!(%error, "dropped before its renewal was saved");
@@ -80,8 +84,8 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     #[inline]
     pub(crate) fn block_on<R>(&self, future: impl Future<Output = R>) -> R {
         // Read first: a write on every call would bounce this cache line between threads.
-        if !self.driver.used_blocking.load(Ordering::Relaxed) {
-            self.driver.used_blocking.store(true, Ordering::Relaxed);
+        if !self.main().used_blocking.load(Ordering::Relaxed) {
+            self.main().used_blocking.store(true, Ordering::Relaxed);
         }
         let mut future = pin!(future);
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {

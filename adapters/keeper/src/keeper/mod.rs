@@ -26,12 +26,20 @@ use crate::{Changes, Error, Issued, Status, Token, Tokens, setup::tokens};
 /// runs to its end, and other callers are not affected.
 pub struct Keeper<T: Send + Sync + 'static = Tokens> {
     pub(crate) driver: Arc<Driver<T>>,
+    /// The main audience's driver, if this handle is for a further one.
+    main: Option<Arc<Driver<T>>>,
 }
 
 impl<T: Send + Sync + 'static> Keeper<T> {
     /// `driver` must be new: it starts out counting this handle.
     pub(crate) fn new(driver: Arc<Driver<T>>) -> Self {
-        Self { driver }
+        Self { driver, main: None }
+    }
+
+    /// The driver that signs in and out, and counts the handles.
+    #[inline]
+    pub(crate) fn main(&self) -> &Arc<Driver<T>> {
+        self.main.as_ref().unwrap_or(&self.driver)
     }
 
     /// A good token. It waits only if there is none, and then shares one refresh with everyone.
@@ -107,7 +115,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
         let issued = tokens::take_in(credential.into(), self.driver.setup.runtime.now());
-        ask_for_completion(&self.driver.main(), Event::SignIn(issued)).await
+        ask_for_completion(self.main(), Event::SignIn(issued)).await
     }
 
     /// Forgets the credential, here and in the store. No refresh under way can bring it back.
@@ -118,7 +126,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the store fails: the sign-out then holds in this process, and the save is retried.
     pub async fn sign_out(&self) -> Result<(), Error> {
-        ask_for_completion(&self.driver.main(), Event::SignOut).await
+        ask_for_completion(self.main(), Event::SignOut).await
     }
 
     /// Signs out, and replaces whatever the store holds, even a record that
@@ -133,7 +141,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// As for `sign_out`.
     pub async fn reset(&self) -> Result<(), Error> {
-        ask_for_completion(&self.driver.main(), Event::Reset).await
+        ask_for_completion(self.main(), Event::Reset).await
     }
 
     /// Refuses further calls, and waits for the renewal under way.
@@ -145,7 +153,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If something is still unsaved.
     pub async fn close(&self) -> Result<(), Error> {
-        waiting::close(&self.driver.main()).await
+        waiting::close(self.main()).await
     }
 
     /// The keeper of a further [`Audience`](crate::Audience). Its token, status and changes are that
@@ -155,16 +163,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// If the provider has no audience of this name.
     pub fn audience(&self, name: &str) -> Result<Self, Error> {
-        let main = self.driver.main();
-        let driver = Arc::clone(main.audience(name)?);
-        if let Some(mut held) = driver.family.as_ref().and_then(|family| family.held()) {
-            driver.handles.fetch_add(1, Ordering::Relaxed);
-            held.get_or_insert_with(|| {
-                main.handles.fetch_add(1, Ordering::Relaxed);
-                Box::new(Self { driver: main })
-            });
-        }
-        Ok(Self { driver })
+        let driver = Arc::clone(self.main().audience(name)?);
+        self.main().handles.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { driver, main: Some(Arc::clone(self.main())) })
     }
 
     /// Looks in the store soon, for a sign-in, a sign-out or a token from elsewhere. Otherwise
@@ -196,25 +197,16 @@ impl<T: Send + Sync + 'static> Keeper<T> {
 
 impl<T: Send + Sync + 'static> Clone for Keeper<T> {
     fn clone(&self) -> Self {
-        self.driver.handles.fetch_add(1, Ordering::Relaxed);
-        Self { driver: Arc::clone(&self.driver) }
+        self.main().handles.fetch_add(1, Ordering::Relaxed);
+        Self { driver: Arc::clone(&self.driver), main: self.main.clone() }
     }
 }
 
 impl<T: Send + Sync + 'static> Drop for Keeper<T> {
     fn drop(&mut self) {
-        let is_last = self.driver.handles.fetch_sub(1, Ordering::AcqRel) == 1;
-        let used_blocking = self.driver.used_blocking.load(Ordering::Relaxed);
-        if let Some(mut held) = self.driver.family.as_ref().and_then(|family| family.held()) {
-            self.driver.main().used_blocking.fetch_or(used_blocking, Ordering::Relaxed);
-            let _main = held.take_if(|_| self.driver.handles.load(Ordering::Acquire) == 0);
-            drop(held);
-        } else if is_last && used_blocking {
+        if self.main().handles.fetch_sub(1, Ordering::AcqRel) == 1 {
             #[cfg(not(target_family = "wasm"))]
             self.finish_before_exit();
-        } else if is_last {
-            #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-            self.driver.with_further().for_each(crate::driver::exit::on_last_drop);
         }
     }
 }

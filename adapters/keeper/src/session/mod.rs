@@ -92,7 +92,9 @@ impl Session {
                 match flow.attempt(call.head(), tokens, ticket, || driver.setup.runtime.now()) {
                     Ok(attempt) => attempt,
                     Err(error) => {
-                        driver.realign_audiences(&error);
+                        if let Some(event) = flow.failed() {
+                            driver.dispatch_to_all(&event);
+                        }
                         return Err(error.into());
                     }
                 }

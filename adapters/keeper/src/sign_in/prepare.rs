@@ -20,8 +20,10 @@ pub(super) async fn prepare(calls: Arc<Calls>) -> Result<Arc<Protocol>, Error> {
     let span = driver.setup.policy.store_timeout;
     let stored = store::within(calls.runtime(), span, try_store(&calls)).await?;
 
-    let known =
-        driver.with_further().find_map(|it| it.state.lock().machine.claims().map(String::from));
+    let known = driver
+        .all_audiences()
+        .iter()
+        .find_map(|it| it.state.lock().machine.claims().map(String::from));
     Ok(match known.or_else(|| stored?.refusal?.claims) {
         Some(claims) => Arc::new(protocol.with_claims(&claims)),
         None => protocol,

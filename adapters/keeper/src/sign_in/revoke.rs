@@ -95,7 +95,7 @@ async fn sign_out(calls: &Calls, stored: &Ended) -> (Erased, Result<(), Error>) 
     let (driver, patience) = (&calls.driver, calls.driver.setup.policy.wait_timeout);
     let give_up = calls.now().after(patience);
     // Audiences exchange only under the store's lock, so while we hold it, none has a call in flight.
-    let mut turn = driver.transaction().filter(|_| driver.family.is_some());
+    let mut turn = driver.transaction().filter(|_| !driver.further_audiences().is_empty());
     let mut must_wait = true;
     if let Some(turn) = &mut turn {
         let permits = driver.setup.fleet.as_ref().map(|fleet| &fleet.lock_permits);
@@ -103,7 +103,9 @@ async fn sign_out(calls: &Calls, stored: &Ended) -> (Erased, Result<(), Error>) 
         must_wait = matches!(locked, Some(Err(_)));
     }
     // Without the lock, the next best is a moment at which each has just been idle.
-    for further in Vec::from_iter(driver.further().filter(|_| must_wait)) {
+    for (_, further) in
+        driver.further_audiences().iter().take(if must_wait { usize::MAX } else { 0 })
+    {
         runtime::within(calls.runtime(), calls.now().until(give_up), ask(further, Event::Load))
             .await;
     }

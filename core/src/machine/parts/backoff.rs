@@ -69,9 +69,12 @@ impl Backoff {
         matches!(self.gate, Gate::NeedsReauth(_))
     }
 
-    /// Whether the need for a sign-in is on the server's word, not for want of a refresh token.
-    pub(crate) fn is_refused(&self) -> bool {
-        matches!(&self.gate, Gate::NeedsReauth(why) if !why.is(Cause::NothingToPresent))
+    /// The server's word, if that is why a sign-in is needed. It may also be for want of a refresh token.
+    pub(crate) fn refusal(&self) -> Option<&Error> {
+        match &self.gate {
+            Gate::NeedsReauth(error) if !error.is(Cause::NothingToPresent) => Some(error),
+            _ => None,
+        }
     }
 
     pub(crate) fn is_throttled(&self, now: Moment) -> bool {

@@ -39,6 +39,13 @@ impl<T> Context<T> {
         self.now.after(span).monotonic()
     }
 
+    pub(crate) fn changes(&self) -> impl Iterator<Item = &Change> {
+        self.actions.iter().filter_map(|action| match action {
+            Action::Notify(change) => Some(change),
+            _ => None,
+        })
+    }
+
     pub(crate) fn into_actions(self) -> Vec<Action<T>> {
         self.actions
     }

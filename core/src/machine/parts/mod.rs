@@ -5,6 +5,7 @@ pub(super) mod backoff;
 pub(super) mod context;
 pub(super) mod grant_hash;
 pub(super) mod jitter;
+pub(super) mod mailbox;
 pub(super) mod pause;
 pub(super) mod polling;
 pub(super) mod rare;

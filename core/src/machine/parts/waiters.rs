@@ -17,6 +17,8 @@ pub(crate) enum Awaited {
     Forced,
     /// The save of a sign-in or sign-out.
     Saved,
+    /// A moment at which the store has all that we have, with no exchange in flight.
+    Flushed,
     /// The end of the renewal.
     Idle,
 }

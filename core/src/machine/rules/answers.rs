@@ -33,7 +33,7 @@ impl<T: Clone> Machine<T> {
         cx.answer(suspect.unwrap_or_else(|| self.token_or_error(now, false)));
     }
 
-    pub(super) fn wake(
+    pub(crate) fn wake(
         &mut self,
         cx: &mut Context<T>,
         pick: impl Fn(Awaited) -> bool,
@@ -99,7 +99,8 @@ impl<T: Clone> Machine<T> {
         waited: bool,
         admit: impl FnOnce(&mut Suspicion, &Policy) -> bool,
     ) -> Option<Answer<T>> {
-        let suspicion = self.token.live_suspicion(now).filter(|_| !self.backoff.is_refused())?;
+        let suspicion =
+            self.token.live_suspicion(now).filter(|_| self.backoff.refusal().is_none())?;
         admit(suspicion, &self.policy).then(|| self.lend(waited).map(Answer::Token))?
     }
 }

@@ -152,6 +152,9 @@ impl<T: Clone> Machine<T> {
 
     pub(super) fn begin_sign_in(&mut self, cx: &Context<T>, origin: Origin) {
         self.begin_epoch();
+        if !matches!(origin, Origin::Seed) {
+            self.mailbox.note_sign_in_or_out();
+        }
         self.replica.begin_sign_in(origin, self.token.epoch(), cx.after(self.policy.save_patience));
     }
 

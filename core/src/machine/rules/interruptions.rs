@@ -6,7 +6,7 @@ use crate::machine::parts::context::Context;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::replica::Origin;
 use crate::machine::parts::waiters::Awaited;
-use crate::machine::{Action, Answer, Change, Machine, Reason, StepId};
+use crate::machine::{Action, Answer, Change, Machine, Role, StepId};
 use crate::{Error, ErrorKind};
 
 /// A tick that is later than this means that the process was stopped, or its machine slept.
@@ -67,29 +67,15 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    /// Drops all of the last sign-in, and goes by the store from now on (G13).
-    pub(crate) fn on_superseded(&mut self, cx: &mut Context<T>, sign_in: u64) {
-        if !self.replica.is_stored() || self.replica.record().sign_in == sign_in {
-            return;
-        }
-        self.begin_epoch();
-        self.replica.forget();
-        self.wake(cx, |awaited| matches!(awaited, Awaited::Resend | Awaited::Saved), Answer::Done);
-        self.demand = self.waiters.any(Awaited::is_for_token).then_some(Reason::Missing);
-        if self.renewal.stage().is_some() {
-            self.stop_step(cx);
-            self.unlock(cx);
-        }
-    }
-
     /// Like a sign-out, but that callers who have sent nothing yet go on as the next subject (G8).
     pub(crate) fn on_subject_changed(&mut self, cx: &mut Context<T>) {
         let is_idle = self.renewal.stage().is_none();
-        if !self.self_service || (self.closed && is_idle) {
+        if !self.self_service || self.role() == Role::Further || (self.closed && is_idle) {
             return;
         }
         let has_bought = self.token.current().is_some();
-        if is_idle && !has_bought {
+        // The main audience signs out for all, and cannot tell what the others have bought.
+        if is_idle && !has_bought && self.role() == Role::Sole {
             return self.begin_epoch();
         }
         self.begin_sign_in(cx, Origin::User);
@@ -133,7 +119,7 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    fn stop_step(&self, cx: &mut Context<T>) {
+    pub(super) fn stop_step(&self, cx: &mut Context<T>) {
         if self.renewal.is_running_step() {
             cx.push(Action::Stop);
         }

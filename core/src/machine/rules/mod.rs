@@ -1,6 +1,7 @@
 //! What each event does. These are the only places where the parts meet.
 
 mod answers;
+mod audiences;
 mod calls;
 mod interruptions;
 mod reconcile;

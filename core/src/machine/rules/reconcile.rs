@@ -22,6 +22,7 @@ impl<T: Clone> Machine<T> {
             Comparison::Ahead(stored) => self.catch_up(cx, stored),
             Comparison::OtherSignIn(stored) => self.join_sign_in(cx, stored),
         }
+        self.heed_other_audiences(cx);
         self.heed_throttle(cx);
     }
 

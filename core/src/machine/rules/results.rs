@@ -34,6 +34,8 @@ impl<T: Clone> Machine<T> {
         self.replica.rotate(presented, &token, start, cx.after(self.policy.save_patience));
         self.token.stage(defect.map_or(Ok(token), Err));
         self.backoff.forget_lost_reply();
+        // Our own exchange is later news of the grant than another audience's.
+        self.mailbox.take_refusal();
         if !self.replica.is_stored() {
             self.release(cx);
         }

@@ -20,6 +20,7 @@
 use crate::error::Cause;
 use crate::machine::parts::backoff::wait_asked;
 use crate::machine::parts::context::Context;
+use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Action, Answer, Exchange, Machine, Outcome, Record, Step, StepId};
@@ -171,6 +172,7 @@ impl<T: Clone> Machine<T> {
         // correcting the configuration is enough.
         let is_news = !self.replica.record().is_initial() && !error.is(Cause::NothingToPresent);
         self.refuse(cx, error);
+        self.mailbox.post(News::GrantRefused);
         let is_final = !self.replica.is_seed_due();
         if store_has_it && is_news && is_final { self.save(cx) } else { self.decide(cx) }
     }

@@ -64,6 +64,8 @@ struct Audiences<'a> {
     present: Option<&'a str>,
     /// The attempts of the others, since each has a machine of its own.
     others: Vec<(Option<&'a str>, Attempts)>,
+    /// Two of them have given tokens of different sign-ins.
+    disagree: bool,
 }
 
 struct Sent {
@@ -294,6 +296,12 @@ impl<'a> Flow<'a> {
         Ok(if follows { Then::Follow } else { Then::Deliver })
     }
 
+    /// After an attempt that could not be made: an event for the machine of every audience, if one of
+    /// them has yet to hear of a new sign-in. Without it, the next request would fail too.
+    pub fn failed<T>(&self) -> Option<Event<T>> {
+        self.audiences.as_ref().filter(|it| it.disagree).map(|_| Event::StoreChanged)
+    }
+
     /// After [`Then::Deliver`]: an event for the machine, on the rare occasion that it cares.
     #[inline]
     pub fn delivered<T>(&self) -> Option<Event<T>> {
@@ -342,7 +350,11 @@ impl<'a> Flow<'a> {
         now: impl FnOnce() -> Moment,
     ) -> Result<Option<Header>, Error> {
         let mut others = self.audiences.iter().flat_map(|audiences| &audiences.others);
-        others.try_for_each(|(_, attempts)| self.attempts.follow(attempts))?;
+        let followed = others.try_for_each(|(_, attempts)| self.attempts.follow(attempts));
+        if let Some(audiences) = &mut self.audiences {
+            audiences.disagree = followed.is_err();
+        }
+        followed?;
         if self.api.placement() == Placement::Cookies {
             return Ok(cookie_header(head, tokens, to, now()));
         }
@@ -379,7 +391,7 @@ impl<'a> Flow<'a> {
             None => self.api.audience_of(&head.url()?),
         };
         if next != self.audience() {
-            let Audiences { present, others } = &mut **self.audiences.get_or_insert_default();
+            let Audiences { present, others, .. } = &mut **self.audiences.get_or_insert_default();
             let known = others.iter().position(|(name, _)| *name == next);
             let attempts = known.map(|index| others.swap_remove(index).1).unwrap_or_default();
             others.push((mem::replace(present, next), mem::replace(&mut self.attempts, attempts)));

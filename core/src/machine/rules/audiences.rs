@@ -1,0 +1,110 @@
+//! What the audiences of one sign-in tell each other, and what each makes of it (G13).
+
+use crate::Error;
+use crate::machine::parts::context::Context;
+use crate::machine::parts::mailbox::News;
+use crate::machine::parts::renewal::{Retry, Stage};
+use crate::machine::parts::waiters::Awaited;
+use crate::machine::{Answer, Event, Machine, Reason, Role, Turn};
+
+/// # Several audiences
+///
+/// Give each audience a machine with its [`Role`], all on one store.
+impl<T: Clone> Machine<T> {
+    /// Its place among the audiences.
+    pub fn role(&self) -> Role {
+        self.mailbox.role()
+    }
+
+    /// An event for the machine of every other audience. Ask after every event.
+    pub fn take_message(&mut self) -> Option<Event<T>> {
+        if self.mailbox.take_sign_in_or_out() {
+            return Some(self.superseding());
+        }
+        if self.renewal.stage().is_some() {
+            return None;
+        }
+        let news = self.mailbox.take_news()?;
+        Some(match (self.replica.hash(self.credential()), self.backoff.refusal()) {
+            (Some(grant), Some(error)) if news == News::GrantRefused => {
+                Event::GrantRefused { grant, error: error.clone() }
+            }
+            _ => Event::StoreChanged,
+        })
+    }
+
+    /// After a sign-in or sign-out here: the event for the machines of further audiences.
+    /// [`take_message`](Self::take_message) gives it at the right time.
+    pub fn superseding(&self) -> Event<T> {
+        let sign_in = self.replica.record().sign_in;
+        match self.replica.hash(self.credential()) {
+            Some(grant) => Event::SupersededBy { sign_in, grant },
+            None => Event::Superseded(sign_in),
+        }
+    }
+
+    /// Where its renewal stands, to be compared with the other audiences'.
+    pub fn turn(&self) -> Turn {
+        Turn {
+            role: self.role(),
+            is_polling: self.renewal.is_polling(),
+            is_locking: self.renewal.stage() == Some(&Stage::Locking),
+            is_unsaved: self.replica.is_unsaved(),
+            is_ahead_of_store: self.is_ahead_of_store(),
+        }
+    }
+}
+
+impl<T: Clone> Machine<T> {
+    /// Whether memory has a grant that the store lacks, or an exchange may be about to bring one.
+    pub(crate) fn is_ahead_of_store(&self) -> bool {
+        let stage = self.renewal.stage();
+        self.replica.is_unsaved()
+            || matches!(stage, Some(Stage::Exchanging { .. } | Stage::Delaying(Retry::Exchange)))
+    }
+
+    pub(crate) fn flush(&mut self, cx: &mut Context<T>) {
+        if !self.is_ahead_of_store() {
+            return cx.answer(Answer::Done);
+        }
+        self.wait(cx, Awaited::Flushed);
+        match self.renewal.stage() {
+            // The caller may have less time than the delay, and should hear why the save fails.
+            Some(Stage::Delaying(Retry::Save)) => self.lock(cx),
+            _ => self.wake_renewal(cx),
+        }
+    }
+
+    /// Drops all of the last sign-in, and goes by the store from now on.
+    pub(crate) fn on_superseded(&mut self, cx: &mut Context<T>, sign_in: u64) {
+        if !self.replica.is_stored() || self.replica.record().sign_in == sign_in {
+            return;
+        }
+        self.begin_epoch();
+        self.replica.forget();
+        self.wake(cx, |awaited| matches!(awaited, Awaited::Resend | Awaited::Saved), Answer::Done);
+        self.demand = self.waiters.any(Awaited::is_for_token).then_some(Reason::Missing);
+        if self.renewal.stage().is_some() {
+            self.stop_step(cx);
+            self.unlock(cx);
+        }
+    }
+
+    /// As with a refusal of our own, the store may have something newer (G7).
+    pub(crate) fn on_grant_refused(&mut self, cx: &mut Context<T>, grant: u64, error: Error) {
+        self.mailbox.hear_of_refusal(grant, error);
+        self.poll_store(cx);
+    }
+
+    /// After a load: takes another audience's word that our grant is dead, unless told to try anyway.
+    pub(super) fn heed_other_audiences(&mut self, cx: &mut Context<T>) {
+        if let Some((grant, error)) = self.mailbox.take_refusal()
+            && self.replica.hash(self.replica.grant()) == Some(grant)
+            && self.demand != Some(Reason::Forced)
+            && !self.backoff.needs_reauth()
+        {
+            self.replica.spend_seed();
+            self.refuse(cx, error);
+        }
+    }
+}
