@@ -96,6 +96,8 @@ pub(crate) enum Cause {
     /// The fetched secrets are those that failed last time, so no call was made.
     Unchanged,
     Record(RecordFault),
+    /// Damage that has left nothing at all, and so no token either.
+    BlankRecord,
     /// Damage in what may be the only copy of something, which only the user may have replaced.
     PreciousRecord(RecordFault),
 }
@@ -193,6 +195,7 @@ impl Error {
     pub fn record_fault(&self) -> Option<RecordFault> {
         match self.0.cause {
             Some(Cause::Record(fault) | Cause::PreciousRecord(fault)) => Some(fault),
+            Some(Cause::BlankRecord) => Some(RecordFault::Damaged),
             _ => None,
         }
     }

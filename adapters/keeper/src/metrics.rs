@@ -20,6 +20,7 @@ pub(crate) fn store_step<T>(done: &Outcome<T>, took: Duration) {
     let (step, error) = match done {
         Outcome::Locked(result) => ("Lock", result.as_ref().err()),
         Outcome::Loaded(result) => ("Load", result.as_ref().err()),
+        Outcome::Mismatched(error, _) => ("Load", Some(error)),
         Outcome::Saved(result) => ("Save", result.as_ref().err()),
         _ => return,
     };

@@ -5,11 +5,12 @@ use core::{fmt, time::Duration};
 
 use super::lease::{Lease, Ticket};
 use super::record::Record;
+use super::revoking::Revoked;
 use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first twelve are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first thirteen are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
@@ -29,6 +30,9 @@ pub enum Event<T> {
     SignIn(Issued<T>),
     /// The user signs out. Answered once that is saved.
     SignOut,
+    /// A sign-out that the server is to hear of, as [`Revoking`](super::Revoking) describes. It first
+    /// waits for an exchange in flight. Answered once it is saved.
+    Revoke,
     /// A sign-out that replaces even a record of another client or a newer format.
     Reset,
     /// The program is about to exit. Answered once the renewal under way has ended.
@@ -58,6 +62,8 @@ pub enum Event<T> {
     /// The program may be about to exit, and has not closed. A refresh that has not begun, and
     /// that nobody waits for, is dropped. See [`Machine::holds_exit`](super::Machine::holds_exit).
     Exiting,
+    /// A call of a revocation has ended. [`Revoking`](super::Revoking) makes this.
+    Revoked(Revoked),
     /// A waiter has gone away and needs no answer.
     Cancel(WaiterId),
     /// Someone else may have written to the store.
@@ -216,6 +222,9 @@ pub enum Outcome<T> {
     /// Of [`Step::Load`]. `None` if the store has no record. After an error with a
     /// [`record_fault`](Error::record_fault), a [`Step::Save`] may follow to replace what is there.
     Loaded(Result<Option<Record<T>>, Error>),
+    /// Of [`Step::Load`], in place of an error for [other settings](crate::RecordFault::OtherSettings),
+    /// with the record as it reads regardless. Its token is never lent, and may have to be revoked.
+    Mismatched(Error, Record<T>),
     /// Of [`Step::Exchange`].
     Exchanged(Result<Issued<T>, Error>),
     /// Of [`Step::Save`].

@@ -35,11 +35,12 @@ mod event;
 mod lease;
 mod parts;
 mod record;
+mod revoking;
 mod rules;
 mod slots;
 mod status;
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
 pub use attempts::{Attempts, Next};
@@ -52,6 +53,7 @@ pub use event::{
 };
 pub use lease::{Lease, Ticket};
 pub use record::{Record, Refusal, Throttle};
+pub use revoking::{Revoked, Revoking};
 pub use slots::{ClaimId, Priority, SlotEvent, SlotNeed, Slots};
 pub use status::{State, Status};
 
@@ -65,6 +67,7 @@ use parts::polling::Polling;
 use parts::rare::Rare;
 use parts::renewal::{Renewal, Stage};
 use parts::replica::{Origin, Replica};
+use parts::revocations::Revocations;
 use parts::schedule::Schedule;
 use parts::token::TokenCache;
 use parts::waiters::{Awaited, Waiters};
@@ -95,6 +98,8 @@ pub struct Machine<T> {
     polling: Polling,
     renewal: Renewal,
     mailbox: Mailbox,
+    /// `None` until the first.
+    revocations: Option<Box<Revocations<T>>>,
 }
 
 impl<T: Clone> Machine<T> {
@@ -134,6 +139,7 @@ impl<T: Clone> Machine<T> {
             polling: Polling::default(),
             renewal: Renewal::new(queued),
             mailbox: Mailbox::new(role),
+            revocations: None,
         };
         if !stored {
             machine.require_sign_in();
@@ -174,6 +180,9 @@ impl<T: Clone> Machine<T> {
             Event::Abandoned(step) => self.on_abandoned(cx, step),
             Event::SubjectChanged => self.on_subject_changed(cx),
             Event::Exiting => self.drop_idle_demand(cx),
+            // rules::revocation
+            Event::Revoke => self.revoke(cx),
+            Event::Revoked(call) => self.on_revoked(call),
             // rules::audiences
             Event::Flush => self.flush(cx),
             Event::Superseded(sign_in) => self.on_superseded(cx, sign_in),
@@ -194,8 +203,9 @@ impl<T: Clone> Machine<T> {
     /// When to send [`Event::Tick`], on the monotonic clock. `None` exactly when no renewal is
     /// under way: an idle machine needs no timer.
     pub fn deadline(&self) -> Option<Duration> {
-        let (step, thawed) = (self.renewal.deadline()?, self.renewal.thawed());
-        Some(self.waiters.deadline().map_or(step, |waiter| waiter.max(thawed).min(step)))
+        let step = self.renewal.deadline()?;
+        let caller = self.waiters.deadline().into_iter().chain(self.revocation_deadline()).min();
+        Some(caller.map_or(step, |caller| caller.max(self.renewal.thawed()).min(step)))
     }
 
     /// What the renewal needs from [`Slots`]. Ask again after every event. It is always
@@ -266,7 +276,9 @@ impl<T: Clone> Machine<T> {
     pub fn holds_exit(&self, now: Moment) -> bool {
         /// For a step that is about to lead to an exchange.
         const IMMINENT: Duration = Duration::from_millis(250);
-        let is_at_risk = self.replica.is_unsaved() || self.backoff.reply_lost();
+        let is_at_risk = self.replica.is_unsaved()
+            || self.backoff.reply_lost()
+            || self.revocation_deadline().is_some();
         let patience = match self.renewal.stage() {
             Some(Stage::Exchanging { .. } | Stage::Saving { .. }) => self.policy.wait_timeout,
             _ if self.replica.is_save_overdue() => return false,

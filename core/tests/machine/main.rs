@@ -18,6 +18,7 @@ mod recovery;
 mod redirects;
 #[cfg(feature = "http")]
 mod rereads;
+mod revocation;
 mod slots;
 mod spent;
 mod store;

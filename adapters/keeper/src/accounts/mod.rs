@@ -187,7 +187,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
 
     /// The changes of every account from now on, as this process learns of them.
     pub fn changes(&self) -> AccountChanges {
-        self.0.fleet.listen()
+        self.0.fleet.subscribe()
     }
 
     /// A future to spawn, which refreshes each stored account before it has been idle for

@@ -120,10 +120,12 @@ impl<T: Credential> Table<T> {
         let is_busy = |state: &driver::State<T>| {
             let status = state.machine.status(now);
             let in_use = state.machine.deadline().is_some() || state.has_subscriber();
-            in_use || status.unsaved || status.state == State::Failed
+            in_use
+                || status.unsaved
+                || state.machine.owes_revocation()
+                || status.state == State::Failed
         };
         if is_held
-            || driver.notes.awaits_revocation()
             || driver.further_audiences().iter().any(|(_, other)| is_busy(&other.state.lock()))
         {
             return None;

@@ -27,7 +27,7 @@ impl Fleet {
         Arc::new(Self { overall, lock_permits, subscribers: Mutex::default() })
     }
 
-    pub(crate) fn listen(&self) -> AccountChanges {
+    pub(crate) fn subscribe(&self) -> AccountChanges {
         let (changes, subscriber) = AccountChanges::new();
         let mut subscribers = self.subscribers();
         subscribers.retain(Subscriber::is_alive);

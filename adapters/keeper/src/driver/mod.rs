@@ -294,7 +294,7 @@ impl<T: Credential> Driver<T> {
         self.state.lock().machine.status(now)
     }
 
-    pub(crate) fn listen(&self) -> Changes {
+    pub(crate) fn subscribe(&self) -> Changes {
         let (changes, subscriber) = Changes::new();
         let now = self.setup.runtime.now();
         let mut state = self.state.lock();

@@ -92,7 +92,7 @@ async fn perform<'a, T: Credential>(
             let fleet = setup.fleet.as_ref().filter(|_| !has_slot);
             Outcome::Locked(lock(driver, transaction, fleet.map(|fleet| &fleet.lock_permits)).await)
         }
-        Step::Load => Outcome::Loaded(Box::pin(load(driver, transaction?)).await),
+        Step::Load => Box::pin(load(driver, transaction?)).await,
         Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
         Step::Unlock => {
             transaction?.unlock().await;
@@ -117,15 +117,20 @@ async fn lock<'a, T: Credential>(
 async fn load<T: Credential>(
     driver: &Arc<Driver<T>>,
     transaction: &mut Transaction<'_, T>,
-) -> Result<Option<Record<Arc<T>>>, Error> {
+) -> Outcome<Arc<T>> {
     while let Some(other) = driver.audience_ahead() {
-        other.flush().await?;
+        if let Err(error) = other.flush().await {
+            return Outcome::Loaded(Err(error));
+        }
     }
-    let mut loaded = read(driver, transaction).await?;
-    if let Some(record) = &mut loaded {
+    let mut outcome = match (read(driver, transaction).await, transaction.mismatched()) {
+        (Err(error), Some(record)) => Outcome::Mismatched(error, record),
+        (loaded, _) => Outcome::Loaded(loaded),
+    };
+    if let Outcome::Loaded(Ok(Some(record))) | Outcome::Mismatched(_, record) = &mut outcome {
         tokens::take_in_stored(driver, record).await;
     }
-    Ok(loaded)
+    outcome
 }
 
 pub(crate) async fn read<T: Credential>(

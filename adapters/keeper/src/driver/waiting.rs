@@ -50,23 +50,7 @@ pub(crate) async fn ask<T: Credential>(
     driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Answer<Arc<T>> {
-    answer(call(driver, event)).await
-}
-
-/// Signs out if `look` finds something in the machine, with no event in between.
-#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
-pub(crate) fn sign_out_if<T: Credential, R>(
-    driver: &Arc<Driver<T>>,
-    look: impl FnOnce(&tokenkeeper_core::machine::Machine<Arc<T>>) -> Option<R>,
-) -> Option<(R, impl Future<Output = Answer<Arc<T>>>)> {
-    let state = driver.state.lock();
-    let seen = look(&state.machine)?;
-    let response = driver.dispatch_with(state, driver.setup.runtime.now(), Event::SignOut);
-    Some((seen, answer(take_place(driver, response))))
-}
-
-async fn answer<T: Credential>(call: ControlFlow<Answer<Arc<T>>, Waiter<'_, T>>) -> Answer<Arc<T>> {
-    match call {
+    match call(driver, event) {
         ControlFlow::Break(answer) => answer,
         ControlFlow::Continue(waiter) => waiter.await,
     }
@@ -80,13 +64,7 @@ fn call<T: Credential>(
     if let Some(fault) = &driver.setup.fault {
         return ControlFlow::Break(Answer::Failed(fault.clone()));
     }
-    take_place(driver, driver.dispatch(event))
-}
-
-fn take_place<T: Credential>(
-    driver: &Arc<Driver<T>>,
-    response: Option<Response<T>>,
-) -> ControlFlow<Answer<Arc<T>>, Waiter<'_, T>> {
+    let response = driver.dispatch(event);
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
     crate::driver::exit::guard(driver);
     match response {

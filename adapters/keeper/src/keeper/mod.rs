@@ -191,7 +191,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
 
     /// Every [`Change`](crate::Change) from now on.
     pub fn changes(&self) -> Changes {
-        self.driver.listen()
+        self.driver.subscribe()
     }
 }
 

@@ -52,12 +52,6 @@ impl Calls {
         self.exchanger.discover(self.driver.account_name()).await
     }
 
-    pub(super) async fn owns(&self, stored: &Tokens) -> bool {
-        let (span, owns) =
-            (self.exchanger.policy.wait_timeout, self.exchanger.protocol.owns(stored));
-        runtime::within(self.runtime(), span, owns).await == Some(true)
-    }
-
     pub(super) fn warn_of_ignored_params(&self) {
         for name in ignored_params(&self.exchanger.protocol) {
             tracing::warn!(

@@ -96,6 +96,13 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
         self.read().await
     }
 
+    /// The record that was just loaded, if only its settings kept it from being used.
+    pub(crate) fn mismatched(&self) -> Option<Record<Arc<T>>> {
+        self.fault.filter(|fault| *fault == RecordFault::OtherSettings)?;
+        let lenient = self.format.with_binding(self.format.binding().clone().ignoring_settings());
+        self.storage.backend.codec.decode(&lenient, &Notes::default(), self.seen.as_deref()).ok()?
+    }
+
     pub(crate) async fn save(&mut self, record: &Record<Arc<T>>) -> Result<(), Error> {
         let saved = self.write(record).await.map_err(|error| self.locate(&error))?;
         (self.seen, self.fault) = (Some(saved), None);
@@ -167,14 +174,6 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
 
         let is_damaged = self.fault.is_some_and(RecordFault::is_damage);
         if record.credential.is_none() {
-            self.notes.note_signed_out(|| {
-                let lenient = format.with_binding(format.binding().clone().ignoring_settings());
-                let bytes = previous.filter(|bytes| !bytes.is_empty());
-                match backend.codec.decode(&lenient, &Notes::default(), bytes) {
-                    Ok(ended) => Some(Ok(ended?.credential?)),
-                    Err(error) => Some(Err(error)),
-                }
-            });
             // Nothing may keep a user from signing out.
             if let Err(error) = lock.keep_damaged(None).await {
                 tracing::warn!(%error, "the copy of a damaged record was not deleted");

@@ -11,6 +11,7 @@ pub(super) mod polling;
 pub(super) mod rare;
 pub(super) mod renewal;
 pub(super) mod replica;
+pub(super) mod revocations;
 pub(super) mod schedule;
 pub(super) mod suspicion;
 pub(super) mod token;

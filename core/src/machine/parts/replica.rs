@@ -84,7 +84,7 @@ pub(crate) enum Comparison<T> {
     /// It is the first. Without a record, the seed stands.
     First(Option<Record<T>>),
     /// The store has nothing that memory lacks.
-    Behind,
+    Behind(Option<Record<T>>),
     Same {
         is_newly_refused: bool,
     },
@@ -268,7 +268,11 @@ impl<T: Clone> Replica<T> {
             }
         }
         let Some(mut stored) = stored else {
-            return if self.is_unread() { Comparison::First(None) } else { Comparison::Behind };
+            return if self.is_unread() {
+                Comparison::First(None)
+            } else {
+                Comparison::Behind(None)
+            };
         };
         // Ours and a sibling's seed may be two users'.
         let their_seed = stored.first_seed().filter(|_| !stored.is_initial());
@@ -292,11 +296,11 @@ impl<T: Clone> Replica<T> {
             _ if began_elsewhere => Comparison::OtherSignIn(stored),
             _ if stored.sign_in != self.record.sign_in => {
                 match self.supersedes(stored.sign_in, epoch) {
-                    true => Comparison::Behind,
+                    true => Comparison::Behind(Some(stored)),
                     false => Comparison::OtherSignIn(stored),
                 }
             }
-            Ordering::Less => Comparison::Behind,
+            Ordering::Less => Comparison::Behind(Some(stored)),
             Ordering::Equal if !self.is_rival(&stored) => self.take_marks(stored),
             Ordering::Greater
                 if self.is_clean() && stored.token_revision() <= self.record.revision =>

@@ -17,6 +17,8 @@ pub(crate) enum Awaited {
     Forced,
     /// The save of a sign-in or sign-out.
     Saved,
+    /// The save of a sign-out that may first wait for an exchange.
+    Revocation,
     /// A moment at which the store has all that we have, with no exchange in flight.
     Flushed,
     /// The end of the renewal.
@@ -31,6 +33,11 @@ impl Awaited {
 
     pub(crate) fn is_for_token(self) -> bool {
         self.takes_any_token() || self == Self::Forced
+    }
+
+    /// The others are bounded by the deadline of each step that they wait for.
+    pub(crate) fn has_deadline(self) -> bool {
+        !matches!(self, Self::Revocation | Self::Idle)
     }
 }
 
@@ -100,10 +107,10 @@ impl Waiters {
         self.slots.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }
 
-    /// The earliest deadline. A wait for the renewal's end has none of its own: each step has one.
+    /// The earliest deadline.
     pub(crate) fn deadline(&self) -> Option<Duration> {
         let mut waiters = self.slots.iter().flatten();
-        waiters.find(|(awaited, _)| *awaited != Awaited::Idle).map(|&(_, deadline)| deadline)
+        waiters.find(|(awaited, _)| awaited.has_deadline()).map(|&(_, deadline)| deadline)
     }
 
     fn trim(&mut self) {

@@ -92,6 +92,9 @@ impl<T: Clone> Machine<T> {
             issued.credential = ours.clone();
         }
         self.begin_sign_in(cx, Origin::User);
+        if let Some(revocations) = &mut self.revocations {
+            revocations.end_save();
+        }
         self.replica.set_spent(spent);
         let token = self.time(issued, cx.now);
         self.replica.put(&token, cx.now);

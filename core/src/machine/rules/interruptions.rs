@@ -22,8 +22,12 @@ impl<T: Clone> Machine<T> {
         }
         if now >= self.renewal.thawed() {
             self.fall_back(cx, now);
-            let late = self.waiters.take_until(now, |awaited| awaited != Awaited::Idle);
+            let late = self.waiters.take_until(now, Awaited::has_deadline);
             cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
+            if self.revocation_deadline().is_some_and(|deadline| deadline <= now) {
+                self.sign_out_to_revoke(cx);
+                self.restart_renewal(cx);
+            }
         }
         if let Some((stage, error)) = self.renewal.overdue(&self.policy, cx.now) {
             self.stop_step(cx);
@@ -35,12 +39,14 @@ impl<T: Clone> Machine<T> {
     /// The next call does.
     pub(crate) fn on_abandoned(&mut self, cx: &mut Context<T>, step: StepId) {
         let Some(stage) = self.renewal.stage_of(step) else { return };
-        let is_clean_end = *stage == Stage::Unlocking && !self.replica.is_unsaved();
+        let was_unlocking = *stage == Stage::Unlocking;
         if let Stage::Exchanging { .. } = stage {
             self.backoff.lose_reply();
         }
         self.renewal.end();
         self.polling.cancel();
+        self.sign_out_to_revoke(cx);
+        let is_clean_end = was_unlocking && !self.replica.is_unsaved();
         let message = "the renewal was cut short: its task panicked, or its runtime shut down";
         let error = Error::new(ErrorKind::Transient, message);
         if !is_clean_end || self.demand.is_some() || self.waiters.any(Awaited::is_for_token) {

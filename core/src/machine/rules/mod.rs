@@ -7,5 +7,6 @@ mod interruptions;
 mod reconcile;
 mod rejections;
 mod results;
+mod revocation;
 mod state;
 mod steps;

@@ -10,7 +10,8 @@ impl<T: Clone> Machine<T> {
     pub(super) fn reconcile(&mut self, cx: &mut Context<T>, stored: Option<Record<T>>) {
         match self.replica.compare(stored, self.token.epoch()) {
             Comparison::First(stored) => self.start_from(cx, stored),
-            Comparison::Behind => {}
+            Comparison::Behind(None) => {}
+            Comparison::Behind(Some(stored)) => self.note_replaced(&stored),
             Comparison::Same { is_newly_refused } => {
                 // If anything was unsaved, the save landed though its acknowledgement did not.
                 self.saved(cx);

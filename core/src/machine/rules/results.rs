@@ -49,6 +49,7 @@ impl<T: Clone> Machine<T> {
         self.replica.mark_saved();
         self.release(cx);
         self.wake(cx, |awaited| awaited == Awaited::Saved, Answer::Done);
+        self.end_revocation_save(cx);
     }
 
     /// An attempt to save has failed. Past the bound, callers stop waiting for it.
@@ -60,7 +61,12 @@ impl<T: Clone> Machine<T> {
         }
         if self.replica.is_save_overdue() {
             self.release(cx);
-            self.wake(cx, |awaited| !awaited.is_for_token(), Answer::Failed(error));
+            let has_signed_out = !self.wants_revocation();
+            let is_of_save = |awaited| match awaited {
+                Awaited::Revocation => has_signed_out,
+                other => !other.is_for_token(),
+            };
+            self.wake(cx, is_of_save, Answer::Failed(error));
         }
     }
 

@@ -23,7 +23,7 @@ use crate::machine::parts::context::Context;
 use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::waiters::Awaited;
-use crate::machine::{Action, Answer, Exchange, Machine, Outcome, Record, Step, StepId};
+use crate::machine::{Action, Answer, Exchange, Machine, Outcome, Record, Role, Step, StepId};
 use crate::{Error, ErrorKind, RecordFault};
 
 impl<T: Clone> Machine<T> {
@@ -38,12 +38,16 @@ impl<T: Clone> Machine<T> {
                 }
                 self.begin(cx);
             }
-            (Stage::Polling, Outcome::Loaded(Err(error))) => self.on_not_loaded(cx, error, None),
+            (Stage::Polling, Outcome::Loaded(Err(error)) | Outcome::Mismatched(error, _)) => {
+                self.on_not_loaded(cx, error, None);
+            }
             (Stage::Locking, Outcome::Locked(Ok(()))) => self.load(cx, None),
-            (Stage::Loading { refusal }, Outcome::Loaded(loaded)) => match loaded {
-                Ok(stored) => self.on_loaded(cx, stored, refusal),
-                Err(error) => self.on_not_loaded(cx, error, refusal),
-            },
+            (
+                Stage::Loading { refusal },
+                loaded @ (Outcome::Loaded(_) | Outcome::Mismatched(..)),
+            ) => {
+                self.on_locked_load(cx, loaded, refusal);
+            }
             (Stage::Exchanging { sent }, Outcome::Exchanged(Ok(issued))) => {
                 self.renewal.end_exchange();
                 self.stage(cx, issued, sent);
@@ -110,6 +114,9 @@ impl<T: Clone> Machine<T> {
 
     /// With no lock held: starts on whatever there is to do, or goes idle.
     pub(super) fn begin(&mut self, cx: &mut Context<T>) {
+        if self.role() == Role::Sole || !self.replica.is_stored() {
+            self.sign_out_to_revoke(cx);
+        }
         let needs_first_load = self.replica.is_unread() && self.demand.is_some();
         self.renewal.end();
         if !self.replica.is_unsaved() && (self.polling.is_requested() || needs_first_load) {
@@ -152,6 +159,37 @@ impl<T: Clone> Machine<T> {
             }
             None if self.replica.is_unsaved() => self.save(cx),
             None => self.proceed(cx),
+        }
+    }
+
+    fn on_locked_load(
+        &mut self,
+        cx: &mut Context<T>,
+        loaded: Outcome<T>,
+        mut refusal: Option<Error>,
+    ) {
+        if self.may_revoke_under_lock() {
+            self.sign_out_to_revoke(cx);
+            refusal = None;
+        }
+        match loaded {
+            Outcome::Loaded(Ok(stored)) => self.on_loaded(cx, stored, refusal),
+            Outcome::Loaded(Err(error)) => {
+                if let Some(revocations) = &mut self.revocations
+                    && error.record_fault().is_some()
+                    && !error.is(Cause::BlankRecord)
+                {
+                    revocations.replacing_unreadable(&error);
+                }
+                self.on_not_loaded(cx, error, refusal);
+            }
+            Outcome::Mismatched(error, stored) => {
+                if self.replica.may_replace(RecordFault::OtherSettings) {
+                    self.note_replaced(&stored);
+                }
+                self.on_not_loaded(cx, error, refusal);
+            }
+            _ => {}
         }
     }
 
@@ -250,6 +288,10 @@ impl<T: Clone> Machine<T> {
 
     pub(super) fn on_store_failed(&mut self, cx: &mut Context<T>, error: Error) {
         let error = error.with_kind(ErrorKind::Store);
+        // A look without the lock has not waited for the other audiences.
+        if !self.renewal.is_polling() {
+            self.sign_out_to_revoke(cx);
+        }
         let was_saving = matches!(self.renewal.stage(), Some(Stage::Saving { .. }));
         if !self.replica.is_unsaved() {
             // A failed save with nothing unsaved was only of a refusal's mark.
@@ -325,6 +367,7 @@ impl<T: Clone> Machine<T> {
     }
 
     fn has_work(&self) -> bool {
-        self.wants_exchange() || self.replica.is_unsaved()
+        let awaits_lock = self.wants_revocation() && self.replica.is_stored();
+        self.wants_exchange() || self.replica.is_unsaved() || awaits_lock
     }
 }

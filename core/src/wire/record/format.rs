@@ -262,7 +262,7 @@ impl RecordFormat {
 /// The binding of a record in our format, and its other members.
 fn open(json: &str) -> Result<(Parts, Members<'_>), Error> {
     if json.trim().is_empty() {
-        return Err(damaged("it is empty"));
+        return Err(damaged("it is empty").with_cause(Cause::BlankRecord));
     }
     let members: Result<Members<'_>, _> = serde_json::from_str(json);
     let has = |name| members.as_ref().is_ok_and(|members| members.contains_key(name));

@@ -18,6 +18,7 @@ use super::format::{RecordFormat, precious};
 use super::own_format::{OwnFormat, is_blank};
 use super::saved::Saved;
 use super::view::unmask;
+use crate::error::Cause;
 use crate::machine::Record;
 use crate::wire::credential::tokens::Tokens;
 use crate::{Error, Issued, Moment, Policy};
@@ -49,6 +50,7 @@ impl Mirror {
         let read = |bytes| match format.check_legible(bytes).and_then(|()| own.read(bytes)) {
             // The file has more in it than our tokens.
             Err(error) if !is_blank(bytes) => Err(precious(error)),
+            Err(error) if bytes.is_empty() => Err(error.with_cause(Cause::BlankRecord)),
             result => result,
         };
         let saved = bytes.map(read).transpose()?.unwrap_or_default();

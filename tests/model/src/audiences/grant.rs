@@ -45,6 +45,10 @@ impl Credential {
         digits(self.0.0.access_token()?)
     }
 
+    pub(super) fn grant_hash(&self) -> Option<u64> {
+        self.refresh_token().map(|digits| u16::from_be_bytes(digits).into())
+    }
+
     pub(super) fn refresh_token(&self) -> Option<[u8; 2]> {
         digits(self.0.0.refresh_token()?)
     }
@@ -65,6 +69,16 @@ impl Server {
 
     pub(super) fn accepts(&self, [grant, number, _]: [u8; 3]) -> bool {
         matches!(self.grants[usize::from(grant)], (Some(_), oldest) if number >= oldest)
+    }
+
+    /// A spent token is taken for an unknown one, which is no error (RFC 7009, section 2.2).
+    pub(super) fn revoke(&mut self, presented: &Credential) {
+        let [grant, number] = presented.refresh_token().expect("every grant has one");
+        self.grants[usize::from(grant)].0.take_if(|live| *live == number);
+    }
+
+    pub(super) fn is_alive(&self, grant: u8) -> bool {
+        self.grants[usize::from(grant)].0.is_some()
     }
 
     /// Spends the refresh token, and returns the reply.

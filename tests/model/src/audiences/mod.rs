@@ -1,4 +1,4 @@
-//! Two audiences in two processes on one store, with G13 as checks.
+//! Two audiences in two processes on one store, with G13 and a revocation's promise as checks.
 //!
 //! The machines, the reply reader and the views of the record are the shipped ones. Each of the four
 //! machines has one request, whose token has just died.
@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use grant::{Credential, Server};
 use tokenkeeper_core::machine::{
-    Action, Answer, Attempts, Config, Event, Lease, Machine, Next, Outcome, Record, Step, StepId,
-    WaiterId,
+    Action, Answer, Attempts, Config, Event, Lease, Machine, Next, Outcome, Record, Role, Step,
+    StepId, WaiterId,
 };
 use tokenkeeper_core::{Error, ErrorKind, Moment};
 
@@ -34,6 +34,7 @@ pub enum Move {
     Crash(usize),
     SignOut(usize),
     SignIn(usize),
+    Revoke(usize),
     KillTokens,
 }
 
@@ -48,6 +49,10 @@ pub struct Audiences {
     had_trouble: bool,
     /// A trouble has lost the newest refresh token, or kept it from the store.
     may_replay: bool,
+    /// A plain sign-in or sign-out has ended the first grant, and told nobody.
+    was_replaced: bool,
+    /// Who waits for the sign-out of the first grant, in order to revoke it.
+    revoker: Option<WaiterId>,
     violation: Option<&'static str>,
 }
 
@@ -56,6 +61,8 @@ struct Node {
     machine: Machine<Credential>,
     step: Option<(StepId, Step<Credential>)>,
     has_lock: bool,
+    /// Its step waits for the other audience of its process.
+    flush: Option<WaiterId>,
     /// What its next save is conditional on.
     seen: Option<Record<Credential>>,
     attempts: Attempts,
@@ -80,10 +87,13 @@ impl Move {
 
 impl Node {
     fn new(index: usize, now: Moment) -> Self {
+        let role = [Role::Main, Role::Further][index % 2];
+        let config = Config::new(index as u64).stored(true).grant_hash(Credential::grant_hash);
         Self {
-            machine: Machine::new(Config::new(index as u64).stored(true), now),
+            machine: Machine::new(config.role(role), now),
             step: None,
             has_lock: false,
+            flush: None,
             seen: None,
             attempts: Attempts::new(),
             request: Request::Waiting(None),
@@ -103,6 +113,8 @@ impl Audiences {
             nodes: (0..4).map(|n| Node::new(n, now)).collect(),
             had_trouble: false,
             may_replay: false,
+            was_replaced: false,
+            revoker: None,
             violation: None,
         };
         let first = world.server.sign_in();
@@ -110,7 +122,7 @@ impl Audiences {
         let sends = (0..8).map(|n| (n % 4, Event::Send));
         for (n, event) in [(0, Event::SignIn(first))].into_iter().chain(sends) {
             world.handle(n, event);
-            while world.nodes[n].step.is_some() {
+            while let Some(n) = world.nodes.iter().position(|node| node.step.is_some()) {
                 world.step(n, Move::Step(n));
             }
         }
@@ -129,7 +141,7 @@ impl Audiences {
             && self.server.replays == 0
         {
             Err("G13: the grant was marked though it works")
-        } else if is_over && self.nodes.iter().any(is_stuck) {
+        } else if is_over && (self.nodes.iter().any(is_stuck) || self.revoker.is_some()) {
             Err("G5: a waiter or a lock was left")
         } else if is_over && !self.had_trouble && (self.server.exchanges, self.served()) != (2, 4) {
             Err("G13: two exchanges did not serve all four requests")
@@ -149,7 +161,7 @@ impl Audiences {
             // The processes are alike, so these need happen in only one.
             moves.extend(
                 (n == 0)
-                    .then_some([Move::Crash(n), Move::SignOut(n), Move::SignIn(n)])
+                    .then_some([Move::Crash(n), Move::SignOut(n), Move::SignIn(n), Move::Revoke(n)])
                     .into_iter()
                     .flatten(),
             );
@@ -191,17 +203,20 @@ impl Audiences {
                 self.handle(n, Event::Abandoned(id));
             }
             Move::Crash(main) => {
+                self.revoker = None;
                 for n in [main, main + 1] {
                     self.may_replay |= self.is_unsaved(n);
                     self.nodes[n] = Node::new(n + 4, self.now);
-                    self.handle(n, Event::Send);
                 }
+                self.handle(main, Event::Send);
+                self.handle(main + 1, Event::Send);
             }
             Move::SignOut(main) => self.supersede(main, Event::SignOut),
             Move::SignIn(main) => {
                 let issued = self.server.sign_in();
                 self.supersede(main, Event::SignIn(issued));
             }
+            Move::Revoke(main) => self.handle(main, Event::Revoke),
             Move::KillTokens => self.server.kill_access_tokens(),
         }
         let presented = self.nodes.iter().filter_map(|node| match &node.step {
@@ -215,26 +230,32 @@ impl Audiences {
         }
     }
 
-    /// As the keeper does it. A rotation that is dropped leaves the old sign-in's siblings behind.
+    /// A rotation that is dropped leaves the old sign-in's siblings behind.
     fn supersede(&mut self, main: usize, event: Event<Credential>) {
         for n in [main, main + 1] {
             self.may_replay |= self.is_unsaved(n);
-            self.nodes[n].ended = Some(0);
         }
+        self.was_replaced = true;
         self.handle(main, event);
-        self.handle(main + 1, self.nodes[main].machine.superseding());
+    }
+
+    /// The sign-out is saved, and the server is told.
+    fn revoke(&mut self, main: usize) {
+        let mut round = self.nodes[main].machine.begin_revoking();
+        while let Some(credential) = round.credential() {
+            self.server.revoke(credential);
+            let event = round.answered(Ok(())).expect("it has just given a credential");
+            self.handle(main, event);
+        }
+        if self.server.is_alive(0) && !self.may_replay && !self.was_replaced {
+            self.violation = Some("a revocation has succeeded, and the grant lives on");
+        }
     }
 
     fn can_take(&self, n: usize, step: &Step<Credential>) -> bool {
         let is_rival = |other: usize| other != n && (self.shares_turn || other % 2 == n % 2);
-        match step {
-            Step::Lock => !(0..4).any(|other| is_rival(other) && self.nodes[other].has_lock),
-            // The keeper holds a further audience's look back while the main one has a save to make.
-            Step::Load if n % 2 == 1 && !self.nodes[n].has_lock => {
-                !self.is_unsaved(n - 1) || self.nodes[n - 1].machine.deadline().is_none()
-            }
-            _ => true,
-        }
+        let is_locked = (0..4).any(|other| is_rival(other) && self.nodes[other].has_lock);
+        self.nodes[n].flush.is_none() && !(*step == Step::Lock && is_locked)
     }
 
     fn is_unsaved(&self, n: usize) -> bool {
@@ -265,13 +286,16 @@ impl Audiences {
 
     fn step(&mut self, n: usize, how: Move) {
         let (failure, audience) = (Error::new(ErrorKind::Transient, "injected"), n % 2);
-        let is_held_back = audience == 1 && !self.nodes[n].has_lock && self.is_unsaved(n - 1);
+        let [ours, theirs] = [n, n ^ 1].map(|it| self.nodes[it].machine.turn());
+        if self.shares_turn && ours.comes_after(theirs) {
+            self.nodes[n].has_lock = false;
+            return self.handle(n ^ 1, Event::Flush);
+        }
         let node = &mut self.nodes[n];
         let (id, step) = node.step.take().expect("a step is in progress");
         let result = if let Move::Step(_) = how { Ok(()) } else { Err(failure.clone()) };
         let outcome = match step {
             Step::Lock => Outcome::Locked(result.inspect(|()| node.has_lock = true)),
-            Step::Load if is_held_back => Outcome::Loaded(Err(failure)),
             Step::Load => Outcome::Loaded(result.map(|()| {
                 node.seen = self.stored.clone().filter(|_| node.has_lock);
                 self.stored.as_ref().map(|stored| grant::extract(audience, stored))
@@ -307,11 +331,25 @@ impl Audiences {
 
     fn handle(&mut self, n: usize, event: Event<Credential>) {
         let is_request = matches!(event, Event::Send | Event::Rejected(_));
-        for action in self.nodes[n].machine.handle(self.now, event) {
+        let (is_flush, is_revocation) = (event == Event::Flush, event == Event::Revoke);
+        let actions = self.nodes[n].machine.handle(self.now, event);
+        let message = self.nodes[n].machine.take_message();
+        let (mut flushed, mut revoked) = (None, None);
+        for action in actions {
+            if let Action::Wake(ids, answer) = &action {
+                if self.nodes[n ^ 1].flush.take_if(|id| ids.contains(id)).is_some() {
+                    flushed = Some(answer.clone());
+                }
+                if n == 0 && self.revoker.take_if(|id| ids.contains(id)).is_some() {
+                    revoked = Some(answer.clone());
+                }
+            }
             let node = &mut self.nodes[n];
             match action {
-                Action::Start(id, step) => node.step = Some((id, step)),
-                Action::Stop => node.step = None,
+                Action::Start(id, step) => (node.step, node.flush) = (Some((id, step)), None),
+                Action::Stop => (node.step, node.flush) = (None, None),
+                Action::Wait(id) if is_flush => self.nodes[n ^ 1].flush = Some(id),
+                Action::Wait(id) if is_revocation => self.revoker = Some(id),
                 Action::Wait(id) if is_request => node.request = Request::Waiting(Some(id)),
                 Action::Answer(answer) if is_request => self.answer(n, answer),
                 Action::Wake(ids, answer)
@@ -321,6 +359,25 @@ impl Audiences {
                 }
                 _ => {}
             }
+        }
+        if let Some(Answer::Failed(error)) = flushed {
+            let (id, step) = self.nodes[n ^ 1].step.take().expect("its step was waiting");
+            let outcome = match step {
+                Step::Lock => Outcome::Locked(Err(error)),
+                _ => Outcome::Loaded(Err(error)),
+            };
+            self.handle(n ^ 1, Event::Done(id, outcome));
+        }
+        // No check needs the look that follows each rotation, and it would multiply the states.
+        if let Some(message) = message.filter(|it| *it != Event::StoreChanged) {
+            let supersedes = matches!(message, Event::Superseded(_) | Event::SupersededBy { .. });
+            if supersedes && self.had_trouble {
+                (self.nodes[n].ended, self.nodes[n ^ 1].ended) = (Some(0), Some(0));
+            }
+            self.handle(n ^ 1, message);
+        }
+        if revoked == Some(Answer::Done) {
+            self.revoke(n);
         }
     }
 
