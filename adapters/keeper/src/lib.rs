@@ -39,11 +39,12 @@ pub mod store;
 mod sync;
 
 pub use accounts::{AccountPage, Accounts, StoredAccount};
+pub use driver::refresher::Refresh;
 pub use http;
 pub use keeper::changes::{AccountChanges, Changes};
 pub use keeper::{Keeper, token::Token};
 pub use session::{fn_client::FnClient, fn_error::FnError};
-pub use setup::{client_builder::ClientBuilder, keeper_builder::KeeperBuilder, refresher::Refresh};
+pub use setup::{client_builder::ClientBuilder, keeper_builder::KeeperBuilder};
 #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
 pub use sign_in::{SignIn, SignInFlow, WebSignIn};
 #[cfg(not(target_family = "wasm"))]

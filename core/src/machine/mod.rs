@@ -32,6 +32,7 @@ mod config;
 mod contender;
 mod discovery;
 mod event;
+mod housekeeping;
 mod lease;
 mod parts;
 mod record;
@@ -51,6 +52,7 @@ pub use discovery::DiscoverySchedule;
 pub use event::{
     Action, Answer, Change, Event, Exchange, Outcome, Reason, Rejection, Step, StepId, WaiterId,
 };
+pub use housekeeping::{DamagedCopy, RecordPlace};
 pub use lease::{Lease, Ticket};
 pub use record::{Record, Refusal, Throttle};
 pub use revoking::{Revoked, Revoking};

@@ -10,6 +10,7 @@ mod diagram;
 mod discovery;
 mod driver;
 mod forgetting;
+mod housekeeping;
 mod interruptions;
 mod lifecycle;
 mod queue;

@@ -4,9 +4,10 @@ use std::{fmt, time::Duration};
 
 use tokenkeeper_core::machine::Record;
 
-use crate::driver::{Credential, Setup};
+use crate::driver::Credential;
 use crate::runtime::join_all;
-use crate::store::{self, Storage};
+use crate::setup::Setup;
+use crate::store::{self, AnyStore, Layout};
 use crate::{Error, Keeper};
 
 const LOADS_AT_ONCE: usize = 64;
@@ -90,15 +91,17 @@ impl AccountPage {
 
 pub(super) async fn stored<T: Credential>(
     setup: &Setup<T>,
-    storage: &Storage<T>,
+    store: &dyn AnyStore,
+    layout: &Layout<T>,
     hashes: &[String],
 ) -> Vec<StoredAccount> {
     // One load that hangs must leave time for the rest of its page.
-    let span = setup.policy.wait_timeout / 2;
+    let span = setup.env.policy.wait_timeout / 2;
     let mut accounts = Vec::new();
     for group in hashes.chunks(LOADS_AT_ONCE) {
-        let loads =
-            group.iter().map(|hash| store::within(&*setup.runtime, span, storage.peek(hash)));
+        let loads = group
+            .iter()
+            .map(|hash| store::within(&*setup.env.runtime, span, layout.peek(store, hash)));
         for (hash, found) in group.iter().zip(join_all(loads).await) {
             let ((key, record), error) = match found {
                 Ok(None) => continue,
@@ -113,7 +116,9 @@ pub(super) async fn stored<T: Credential>(
 
 pub(super) fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
     let describe = |keeper: &Keeper<T>| {
-        let (key, status, mut record) = (keeper.driver.name()?, keeper.status(), Record::new(0, 0));
+        let key = keeper.driver.name()?;
+        let status = keeper.status();
+        let mut record = Record::new(0, 0);
         record.credential = status.signed_in.then_some(());
         record.issued_at = status.refreshed_at.unwrap_or_default();
         Some(StoredAccount {

@@ -15,8 +15,9 @@ use tokenkeeper_core::machine::{Event, Slots};
 use crate::driver::fleet::Fleet;
 use crate::driver::limiter::Limiter;
 use crate::driver::waiting::{self, ask};
-use crate::driver::{Account, Driver, Setup};
+use crate::driver::{Account, Driver};
 use crate::runtime::{self, MaybeSend};
+use crate::setup::Setup;
 use crate::sync::watched::Mutex;
 use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens, store};
 
@@ -46,7 +47,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Past `capacity`, the least recently used accounts that are safe to forget are evicted;
     /// see [`Accounts::evict`].
     pub fn accounts(&self, capacity: usize) -> Accounts<T> {
-        Accounts::new(self.main().template(), Fleet::new(None), None, capacity)
+        let fleet = Fleet::new(None);
+        let setup = Arc::new(self.driver.setup.in_fleet(Arc::clone(&fleet)));
+        Accounts::new(setup, fleet, None, capacity)
     }
 }
 
@@ -62,22 +65,23 @@ impl Keeper {
         capacity: usize,
         provider: impl Fn(&str) -> Result<Provider, Error> + Send + Sync + 'static,
     ) -> Accounts {
-        let setup = self.main().template();
-        let overall = Limiter::new(Slots::overall(Arc::clone(&setup.policy)), &setup.runtime);
-        let providers = Providers::new(Arc::clone(setup));
+        let env = &self.driver.setup.env;
+        let overall = Limiter::new(Slots::overall(Arc::clone(&env.policy)), &env.runtime);
+        let fleet = Fleet::new(Some(overall));
+        let setup = Arc::new(self.driver.setup.in_fleet(Arc::clone(&fleet)));
+        let providers = Providers::new(Arc::clone(&setup));
         let resolve = Box::new(move |key: &str| providers.setup(provider(key)?));
-        Accounts::new(setup, Fleet::new(Some(overall)), Some(resolve), capacity)
+        Accounts::new(setup, fleet, Some(resolve), capacity)
     }
 }
 
 impl<T: Send + Sync + 'static> Accounts<T> {
     fn new(
-        like: &Setup<T>,
+        setup: Arc<Setup<T>>,
         fleet: Arc<Fleet>,
         resolve: Option<Box<Resolve<T>>>,
         capacity: usize,
     ) -> Self {
-        let setup = Arc::new(Setup { fleet: Some(Arc::clone(&fleet)), ..like.clone() });
         Self(Arc::new(Inner { setup, fleet, resolve, table: Mutex::new(Table::new(capacity)) }))
     }
 
@@ -90,12 +94,13 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         // this one is dropped unused.
         let key = Arc::<str>::from(key);
         let new =
-            Keeper::new(Driver::new(self.setup(&key), Account::Named(Arc::clone(&key)), None));
+            Keeper::new(Driver::start(self.setup(&key), Account::Named(Arc::clone(&key)), None));
         if new.driver.setup.fault.is_some() {
             return new;
         }
         let mut table = self.0.table.lock();
-        let (_evicted, keeper) = (table.sweep(), table.insert(key, &new));
+        let _evicted = table.sweep();
+        let keeper = table.insert(key, &new);
         drop(table);
         keeper
     }
@@ -177,12 +182,16 @@ impl<T: Send + Sync + 'static> Accounts<T> {
 
     async fn page(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
         let setup = &self.0.setup;
-        let Some(storage) = &setup.storage else {
+        let Some((backend, layout)) =
+            setup.env.backend.as_ref().zip(setup.audiences[0].layout.as_ref())
+        else {
             let keepers = self.0.table.lock().page(cursor, limit.max(1));
             return Ok(listing::in_memory(&keepers, limit));
         };
-        let (hashes, next) = self.in_time(storage.list(cursor, limit.max(1))).await?;
-        Ok(AccountPage { accounts: listing::stored(setup, storage, &hashes).await, next })
+        let (mut hashes, next) = self.in_time(backend.store.list(cursor, limit.max(1))).await?;
+        hashes.retain(|key| store::is_account_key(key));
+        let accounts = listing::stored(setup, &*backend.store, layout, &hashes).await;
+        Ok(AccountPage { accounts, next })
     }
 
     /// The changes of every account from now on, as this process learns of them.
@@ -197,7 +206,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     /// others, and each happens once however many hosts run this. A failure is tried again in the
     /// next round. It holds the accounts weakly, and ends when they are closed or dropped.
     pub fn keep_alive(&self, max_idle: Duration) -> impl Future<Output = ()> + MaybeSend + use<T> {
-        let (weak, runtime) = (Arc::downgrade(&self.0), Arc::clone(&self.0.setup.runtime));
+        let (weak, runtime) = (Arc::downgrade(&self.0), Arc::clone(&self.0.setup.env.runtime));
         async move {
             while let Some(accounts) = weak.upgrade().map(Self).filter(|it| !it.is_closed()) {
                 if let Err(error) = accounts.keep_alive_once(max_idle).await {
@@ -221,7 +230,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
             let page = self.page(cursor.as_deref(), keep_alive::PAGE).await?;
             has_read |= page.accounts.iter().any(|it| it.error().is_none());
             fault = fault.or_else(|| page.accounts.iter().find_map(StoredAccount::error).cloned());
-            let now = self.0.setup.runtime.now();
+            let now = self.0.setup.env.runtime.now();
             let due = page.accounts.iter().filter(|it| it.record.needs_keep_alive(now, max_idle));
             for group in Vec::from_iter(due).chunks(keep_alive::AT_ONCE) {
                 if self.is_closed() {
@@ -278,13 +287,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         let Inner { setup, resolve, .. } = &*self.0;
         match resolve.as_ref().map(|resolve| resolve(key)) {
             None => Arc::clone(setup),
-            Some(Ok(own)) => Arc::new(Setup { fleet: setup.fleet.clone(), ..own }),
-            Some(Err(fault)) => Arc::new(Setup {
-                fault: Some(fault),
-                storage: None,
-                split: None,
-                ..(**setup).clone()
-            }),
+            Some(own) => Arc::new(own.unwrap_or_else(|fault| setup.failing(fault))),
         }
     }
 
@@ -299,9 +302,9 @@ impl<T: Send + Sync + 'static> Accounts<T> {
                 }
             }
             // Only a refresher that is the same for all can do without the name.
-            None if setup.http.is_some() && resolve.is_none() => {
-                let account = Account::Hashed(Arc::new(account.hash.clone()));
-                let driver = Driver::new(Arc::clone(setup), account, None);
+            None if setup.exchanger.is_some() && resolve.is_none() => {
+                let account = Account::Hashed(account.hash.as_str().into());
+                let driver = Driver::start(Arc::clone(setup), account, None);
                 table.lock().insert_unnamed(&driver);
                 keep_alive::run(&driver, max_idle).await;
             }
@@ -311,7 +314,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
 
     async fn in_time<R>(&self, work: impl Future<Output = Result<R, Error>>) -> Result<R, Error> {
         let setup = &self.0.setup;
-        store::within(&*setup.runtime, setup.policy.wait_timeout, work).await
+        store::within(&*setup.env.runtime, setup.env.policy.wait_timeout, work).await
     }
 }
 

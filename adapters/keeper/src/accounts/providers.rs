@@ -6,9 +6,8 @@ use std::sync::{Arc, Weak};
 use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Protocol;
 
-use crate::driver::Setup;
 use crate::driver::limiter::Limiter;
-use crate::setup::audiences;
+use crate::setup::{Environment, Setup};
 use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Provider, Tokens};
 
@@ -20,34 +19,21 @@ pub(super) struct Providers {
 
 impl Providers {
     pub(super) fn new(like: Arc<Setup<Tokens>>) -> Self {
-        let own = like.http.as_ref().map(|exchanger| exchanger.protocol.server());
+        let own = like.exchanger.as_ref().map(|exchanger| exchanger.protocol.server());
         let limiters =
-            HashMap::from_iter(own.map(|url| (url.into(), Arc::downgrade(&like.limiter))));
+            HashMap::from_iter(own.map(|url| (url.into(), Arc::downgrade(&like.env.limiter))));
         Self { like, limiters: Mutex::new(limiters) }
     }
 
     pub(super) fn setup(&self, provider: Provider) -> Result<Setup<Tokens>, Error> {
-        let Setup { http, policy, storage, .. } = &*self.like;
-        let like = http.as_ref().ok_or_else(|| {
+        let like = self.like.exchanger.as_ref().ok_or_else(|| {
             let message = "accounts_with needs the keeper of an HTTP client; a refresher of your \
                            own can tell accounts apart by Refresh::account";
             Error::new(ErrorKind::Misconfigured, message)
         })?;
-        let exchanger =
-            Arc::new(like.for_account(Protocol::new(provider, None::<&str>, policy)?)?);
-        let protocol = &exchanger.protocol;
-        let self_service = protocol.is_self_service();
-        Ok(Setup {
-            limiter: self.limiter(protocol.server()),
-            refresher: exchanger.refresher(None),
-            split: audiences::split_for(protocol),
-            storage: storage
-                .as_ref()
-                .map(|it| it.backend().bind(protocol.binding(), policy, self_service)),
-            self_service,
-            http: Some(exchanger),
-            ..(*self.like).clone()
-        })
+        let protocol = Protocol::new(provider, None::<&str>, &self.like.env.policy)?;
+        let env = Environment { limiter: self.limiter(protocol.server()), ..self.like.env.clone() };
+        Setup::for_provider(env, like.for_account(protocol))
     }
 
     fn limiter(&self, endpoint: &str) -> Arc<Limiter> {
@@ -59,7 +45,7 @@ impl Providers {
                 limiters.reserve(live);
             }
             let limiter =
-                Limiter::new(Slots::new(Arc::clone(&self.like.policy)), &self.like.runtime);
+                Limiter::new(Slots::new(Arc::clone(&self.like.env.policy)), &self.like.env.runtime);
             limiters.insert(endpoint.into(), Arc::downgrade(&limiter));
             limiter
         })

@@ -116,7 +116,7 @@ impl<T: Credential> Table<T> {
         let driver = &self.entries.get(key)?.keeper.driver;
         // Read first: while ours is the only handle, nobody can start a renewal that matters.
         let is_held = driver.handles.load(Ordering::Acquire) > 1;
-        let now = driver.setup.runtime.now();
+        let now = driver.runtime().now();
         let is_busy = |state: &driver::State<T>| {
             let status = state.machine.status(now);
             let in_use = state.machine.deadline().is_some() || state.has_subscriber();
@@ -125,13 +125,11 @@ impl<T: Credential> Table<T> {
                 || state.machine.owes_revocation()
                 || status.state == State::Failed
         };
-        if is_held
-            || driver.further_audiences().iter().any(|(_, other)| is_busy(&other.state.lock()))
-        {
+        if is_held || driver.further_audiences().iter().any(|other| is_busy(&other.state.lock())) {
             return None;
         }
         let state = driver.state.lock();
-        let can_be_restored = driver.setup.storage.as_ref().is_some_and(|it| it.is_durable())
+        let can_be_restored = driver.setup.env.backend.is_some()
             || driver.setup.self_service
             || state.machine.credential().is_none();
         if is_busy(&state) || !can_be_restored {
@@ -139,7 +137,7 @@ impl<T: Credential> Table<T> {
         }
         // A store's watcher may still reach the old machine, so it must never act again.
         driver.dispatch_with(state, now, Event::Close);
-        for (_, other) in driver.further_audiences() {
+        for other in driver.further_audiences() {
             other.dispatch(Event::Close);
         }
         self.entries.remove(key).map(|entry| entry.keeper)

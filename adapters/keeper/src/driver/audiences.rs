@@ -4,42 +4,74 @@ use std::sync::{Arc, Weak};
 
 use tokenkeeper_core::machine::Event;
 
-use super::{Credential, Driver, Setup, waiting::ask_for_completion};
-use crate::{Error, ErrorKind};
+use super::waiting::ask_for_completion;
+use super::{Account, Credential, Driver};
+use crate::setup::{AudienceSetup, Setup};
+use crate::store::{AnyStore, MemoryStore};
+use crate::{Error, ErrorKind, Issued};
 
-pub(crate) enum Audiences<T> {
-    Main { further: Vec<(String, Arc<Driver<T>>)>, template: Arc<Setup<T>> },
-    Further { main: Weak<Driver<T>> },
+/// One driver's ties to the others.
+pub(super) struct Audiences<T: 'static> {
+    /// Where it is among the set-up's audiences.
+    index: usize,
+    /// The user's, or else one in memory for this account alone.
+    pub store: Arc<dyn AnyStore>,
+    main: Weak<Driver<T>>,
+    /// Only the main audience holds these.
+    further: Vec<Arc<Driver<T>>>,
 }
 
 impl<T: Credential> Driver<T> {
+    /// Makes a driver for each audience, and returns the main one's.
+    pub(super) fn with_audiences(
+        setup: &Arc<Setup<T>>,
+        account: &Account,
+        seed: Option<Issued<T>>,
+    ) -> Arc<Self> {
+        let store = match &setup.env.backend {
+            Some(backend) => Arc::clone(&backend.store),
+            None => Arc::new(MemoryStore::default()),
+        };
+        Arc::new_cyclic(|main| {
+            let new = |index: usize, further| {
+                let audience = &setup.audiences[index];
+                let seed = seed.as_ref().and_then(|seed| audience.layout.as_ref()?.seed(seed));
+                let ties =
+                    Audiences { index, store: Arc::clone(&store), main: main.clone(), further };
+                Self {
+                    audiences: Some(Box::new(ties)),
+                    ..Self::new(setup, audience, account, seed)
+                }
+            };
+            let further = (1..setup.audiences.len()).map(|index| Arc::new(new(index, Vec::new())));
+            new(0, further.collect())
+        })
+    }
+
+    pub(super) fn audience_setup(&self) -> &AudienceSetup<T> {
+        &self.setup.audiences[self.audiences.as_ref().map_or(0, |ties| ties.index)]
+    }
+
     /// The main audience's, which signs in and out for all.
     pub(crate) fn main(self: &Arc<Self>) -> Arc<Self> {
-        let main = match self.audiences.as_deref() {
-            Some(Audiences::Further { main }) => main.upgrade(),
-            _ => None,
-        };
+        let main = self.audiences.as_ref().and_then(|ties| ties.main.upgrade());
         main.unwrap_or_else(|| Arc::clone(self))
     }
 
     /// This one's and the others', the main one first.
     pub(crate) fn all_audiences(self: &Arc<Self>) -> Vec<Arc<Self>> {
         let main = self.main();
-        let mut all = Vec::from_iter(main.further_audiences().iter().map(|it| Arc::clone(&it.1)));
-        all.insert(0, main);
-        all
+        [&main].into_iter().chain(main.further_audiences()).cloned().collect()
     }
 
     /// Empty but for the main audience.
-    pub(crate) fn further_audiences(&self) -> &[(String, Arc<Self>)] {
-        match self.audiences.as_deref() {
-            Some(Audiences::Main { further, .. }) => further,
-            _ => &[],
-        }
+    pub(crate) fn further_audiences(&self) -> &[Arc<Self>] {
+        self.audiences.as_ref().map_or(&[], |ties| &ties.further)
     }
 
     pub(crate) fn audience(&self, name: &str) -> Result<&Arc<Self>, Error> {
-        if let Some((_, driver)) = self.further_audiences().iter().find(|it| it.0 == name) {
+        let has_name = |driver: &&Arc<Self>| driver.audience_setup().name.as_deref() == Some(name);
+        if let Some(driver) = self.further_audiences().iter().find(has_name) {
             return Ok(driver);
         }
         self.setup.fault.clone().map_or(Ok(()), Err)?;

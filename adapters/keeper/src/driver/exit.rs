@@ -15,19 +15,19 @@ use crate::driver::{Credential, Driver};
 
 const POLL: Duration = Duration::from_millis(2);
 
-struct Guard<T: Credential>(Weak<Driver<T>>);
+struct ExitGuard<T: Credential>(Weak<Driver<T>>);
 
 /// After a call: guards the renewal under way, whoever started it, if this caller is on a tokio
 /// runtime and it has no guard yet.
 pub(crate) fn guard<T: Credential>(driver: &Arc<Driver<T>>) {
-    let needs_guard = driver.setup.storage.is_some() && driver.setup.runtime.is_detached();
+    let needs_guard = driver.audience_setup().layout.is_some() && driver.runtime().is_detached();
     let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else { return };
     let mut state = driver.state.lock();
     let latch = state.machine.deadline().and_then(|_| state.activity().steps.first_latch());
     drop(state);
     let Some(latch) = latch else { return };
     driver.used_from_tokio.store(true, Ordering::Relaxed);
-    let mut guard = Guard(Arc::downgrade(driver));
+    let mut guard = ExitGuard(Arc::downgrade(driver));
     caller.spawn(async move {
         drop(latch.lock().await);
         guard.disarm();
@@ -43,19 +43,21 @@ pub(crate) fn on_last_drop<T: Credential>(driver: &Arc<Driver<T>>) {
 
 fn wait<T: Credential>(driver: &Arc<Driver<T>>) {
     driver.dispatch(Event::Exiting);
-    while driver.state.lock().machine.holds_exit(driver.setup.runtime.now()) {
+    while driver.state.lock().machine.holds_exit(driver.runtime().now()) {
         thread::sleep(POLL);
     }
 }
 
-impl<T: Credential> Guard<T> {
+impl<T: Credential> ExitGuard<T> {
     fn disarm(&mut self) {
         self.0 = Weak::new();
     }
 }
 
-impl<T: Credential> Drop for Guard<T> {
+impl<T: Credential> Drop for ExitGuard<T> {
     fn drop(&mut self) {
-        self.0.upgrade().iter().for_each(wait);
+        if let Some(driver) = self.0.upgrade() {
+            wait(&driver);
+        }
     }
 }

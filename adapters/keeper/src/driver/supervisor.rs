@@ -29,9 +29,9 @@ pub(crate) struct Supervisor<T: Credential> {
 impl<T: Credential> Supervisor<T> {
     pub(crate) fn new(driver: Arc<Driver<T>>) -> Self {
         let setup = &driver.setup;
-        let overall = setup.fleet.as_ref().and_then(|fleet| fleet.overall.as_ref());
+        let overall = setup.env.fleet.as_ref().and_then(|fleet| fleet.overall.as_ref());
         let claim =
-            setup.is_queued().then(|| Claim::new(&setup.limiter, overall, driver.account_id()));
+            setup.is_queued().then(|| Claim::new(&setup.env.limiter, overall, driver.account_id()));
         Self { driver, claim, queued_at: None, discovery: None, timer: None, finished: false }
     }
 
@@ -79,7 +79,9 @@ impl<T: Credential> Supervisor<T> {
 
             let Admission::Pending(alarm) = self.queue(cx, need) else { continue };
             ready!(self.poll_timer(cx, alarm.map_or(deadline, |alarm| alarm.min(deadline))));
-            self.claim.iter().for_each(Claim::tick);
+            if let Some(claim) = &self.claim {
+                claim.tick();
+            }
             self.driver.dispatch(Event::Tick);
         }
     }
@@ -95,7 +97,7 @@ impl<T: Credential> Supervisor<T> {
         };
         let admission =
             if let Admission::Verdict(Ok(())) = admission { self.discover(cx) } else { admission };
-        let now = || self.driver.setup.runtime.now().monotonic();
+        let now = || self.driver.runtime().now().monotonic();
         self.queued_at = is_wanted.then(|| self.queued_at.unwrap_or_else(now));
         if let Admission::Verdict(verdict) = &admission {
             let waited = self.queued_at.take().map(|at| now().saturating_sub(at));
@@ -106,10 +108,15 @@ impl<T: Credential> Supervisor<T> {
     }
 
     fn discover(&mut self, cx: &mut Context<'_>) -> Admission {
-        let Some(issuer) = self.driver.setup.issuer() else { return Admission::Verdict(Ok(())) };
+        if self.driver.setup.refresher.issuer().is_none() {
+            return Admission::Verdict(Ok(()));
+        }
         let discovery = self.discovery.get_or_insert_with(|| {
-            let (issuer, account) = (Arc::clone(issuer), self.driver.name().cloned());
-            Box::pin(async move { issuer.discover(account.as_deref()).await.map(drop) })
+            let driver = Arc::clone(&self.driver);
+            Box::pin(async move {
+                let Some(issuer) = driver.setup.refresher.issuer() else { return Ok(()) };
+                issuer.discover(driver.account_name()).await
+            })
         });
         let Poll::Ready(result) = discovery.as_mut().poll(cx) else {
             return Admission::Pending(None);
@@ -122,7 +129,7 @@ impl<T: Credential> Supervisor<T> {
     }
 
     fn poll_timer(&mut self, cx: &mut Context<'_>, deadline: Duration) -> Poll<()> {
-        let runtime = &self.driver.setup.runtime;
+        let runtime = &self.driver.setup.env.runtime;
         self.timer.take_if(|(armed, _)| *armed != deadline);
         let (_, timer) = self.timer.get_or_insert_with(|| {
             let latest = runtime.now().after(LONGEST_SLEEP).monotonic();
@@ -140,14 +147,14 @@ impl<T: Credential> Drop for Supervisor<T> {
         let mut state = self.driver.state.lock();
         let steps = std::mem::take(&mut state.activity().steps);
         let is_queued = matches!(state.machine.slot_need(), SlotNeed::Wanted(_));
-        let event =
-            steps.last_started().filter(|_| !is_queued).map(Event::Abandoned).unwrap_or_else(
-                || {
-                    let message =
-                        "the renewal could not start: no thread, or its runtime has shut down";
-                    Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
-                },
-            );
-        self.driver.dispatch_with(state, self.driver.setup.runtime.now(), event);
+        let event = match steps.last_started() {
+            Some(step) if !is_queued => Event::Abandoned(step),
+            _ => {
+                let message =
+                    "the renewal could not start: no thread, or its runtime has shut down";
+                Event::Admitted(Err(Error::new(ErrorKind::Transient, message)))
+            }
+        };
+        self.driver.dispatch_with(state, self.driver.runtime().now(), event);
     }
 }

@@ -10,7 +10,7 @@ use tokenkeeper_core::machine::{Answer, Event, WaiterId};
 
 use crate::driver::reentry::DriverId;
 use crate::driver::wait_list::Entry;
-use crate::driver::{Credential, Driver, Response};
+use crate::driver::{Credential, Driver, dispatch::Response};
 use crate::{Error, ErrorKind, Token};
 
 /// A token for a request whose fate the machine will hear of.
@@ -35,7 +35,7 @@ pub(crate) async fn ask_for_completion<T: Credential>(
 
 /// Closes the `main` audience and every further one, and waits for their renewals.
 pub(crate) async fn close<T: Credential>(main: &Arc<Driver<T>>) -> Result<(), Error> {
-    for (_, driver) in main.further_audiences() {
+    for driver in main.further_audiences() {
         driver.dispatch(Event::Exiting);
     }
     let mut result = Ok(());

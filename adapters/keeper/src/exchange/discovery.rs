@@ -7,11 +7,13 @@ use std::sync::Arc;
 use async_lock::Semaphore;
 use http::Response;
 use tokenkeeper_core::machine::DiscoverySchedule;
-use tokenkeeper_core::wire::Protocol;
+use tokenkeeper_core::wire::{Binding, Protocol};
 
 use super::Exchanger;
+use crate::driver::refresher::Issuer;
+use crate::runtime::{self, BoxFuture};
 use crate::sync::Mutex;
-use crate::{Error, ErrorKind, runtime};
+use crate::{Error, ErrorKind};
 
 /// Past so many, those that no account in memory uses are forgotten.
 const ISSUERS_KEPT: usize = 1024;
@@ -21,9 +23,9 @@ type Document = Response<Vec<u8>>;
 
 /// By their URL, and the first place that their document is sought in.
 #[derive(Default)]
-pub(super) struct Issuers(Mutex<HashMap<[String; 2], Arc<Issuer>>>);
+pub(super) struct Issuers(Mutex<HashMap<[String; 2], Arc<KnownIssuer>>>);
 
-struct Issuer {
+struct KnownIssuer {
     state: Mutex<Answers>,
     /// Held by whoever is asking it.
     turn: Semaphore,
@@ -40,7 +42,7 @@ struct Answers {
 
 /// One protocol's endpoints.
 pub(super) struct Endpoints {
-    issuer: Arc<Issuer>,
+    issuer: Arc<KnownIssuer>,
     /// The protocol as it is with one edition of the document.
     found: Mutex<Option<(u64, Arc<Protocol>)>>,
 }
@@ -55,7 +57,7 @@ impl Issuers {
             let live = known.len();
             known.reserve(live);
         }
-        let new = || Arc::new(Issuer { state: Mutex::default(), turn: Semaphore::new(1) });
+        let new = || Arc::new(KnownIssuer { state: Mutex::default(), turn: Semaphore::new(1) });
         let issuer = Arc::clone(known.entry(key).or_insert_with(new));
         Some(Endpoints { issuer, found: Mutex::default() })
     }
@@ -68,17 +70,13 @@ impl Endpoints {
 }
 
 impl Exchanger {
-    pub(crate) fn has_issuer(&self) -> bool {
-        self.endpoints.is_some()
-    }
-
     /// The protocol with the issuer's endpoints, if those have been found.
-    pub(crate) fn discovered(&self) -> Option<Arc<Protocol>> {
+    pub(super) fn discovered(&self) -> Option<Arc<Protocol>> {
         self.latest(self.endpoints.as_ref()?)?.ok()
     }
 
     /// The protocol with all its endpoints. It waits for the issuer only if `account` must.
-    pub(crate) async fn discover(
+    pub(crate) async fn with_endpoints(
         self: &Arc<Self>,
         account: Option<&str>,
     ) -> Result<Arc<Protocol>, Error> {
@@ -113,7 +111,7 @@ impl Exchanger {
         found.as_ref().map(|(_, protocol)| Ok(Arc::clone(protocol)))
     }
 
-    async fn ask_if_due(&self, issuer: &Issuer) {
+    async fn ask_if_due(&self, issuer: &KnownIssuer) {
         let _turn = issuer.turn.acquire().await;
         let now = self.runtime.now();
         if !issuer.state.lock().schedule.is_due(now) {
@@ -138,6 +136,16 @@ impl Exchanger {
         let (span, issuer) = (self.patience(), self.protocol.server());
         let message = format!("gave up after {span:?} on the discovery of {issuer}");
         Error::new(ErrorKind::Transient, message)
+    }
+}
+
+impl Issuer for Arc<Exchanger> {
+    fn discover<'a>(&'a self, account: Option<&'a str>) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move { self.with_endpoints(account).await.map(drop) })
+    }
+
+    fn binding(&self) -> Option<Binding> {
+        self.discovered().map(|protocol| protocol.binding())
     }
 }
 

@@ -4,17 +4,19 @@ mod discovery;
 pub(crate) mod servers;
 pub(crate) mod token_sender;
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
+use std::sync::{Arc, Weak};
 
 use http::{Request, Response};
 use tokenkeeper_core::Moment;
-use tokenkeeper_core::wire::{Protocol, ServerClock, TokenCall};
+use tokenkeeper_core::wire::{Follower, Protocol, ServerClock, TokenCall};
 
 use self::discovery::{Endpoints, Issuers};
 use self::servers::Servers;
 use self::token_sender::{TokenRequest, TokenSender};
-use crate::runtime::{self, Runtime};
-use crate::setup::refresher::Refresher;
+use crate::driver::refresher::{Issuer, Refresher};
+use crate::runtime::{self, BoxFuture, Runtime};
+use crate::setup::Environment;
 use crate::{Error, ErrorKind, Issued, Policy, Refresh, Reply, Tokens};
 
 /// A provider's protocol, and the means to speak it.
@@ -36,20 +38,24 @@ impl Exchanger {
     pub(crate) fn new(
         protocol: Arc<Protocol>,
         sender: TokenSender,
-        runtime: Arc<dyn Runtime>,
-        policy: Arc<Policy>,
-    ) -> Result<Self, Error> {
-        protocol.require_grant()?;
+        env: &Environment<Tokens>,
+    ) -> Self {
         let issuers = Arc::<Issuers>::default();
-        let endpoints = issuers.endpoints(&protocol);
-        let (is_of_account, servers) = (false, Arc::default());
-        Ok(Self { protocol, runtime, policy, is_of_account, sender, issuers, endpoints, servers })
+        Self {
+            endpoints: issuers.endpoints(&protocol),
+            protocol,
+            runtime: Arc::clone(&env.runtime),
+            policy: Arc::clone(&env.policy),
+            is_of_account: false,
+            sender,
+            issuers,
+            servers: Arc::default(),
+        }
     }
 
     /// The same means, for an account's own protocol.
-    pub(crate) fn for_account(&self, protocol: Protocol) -> Result<Self, Error> {
-        protocol.require_grant()?;
-        Ok(Self {
+    pub(crate) fn for_account(&self, protocol: Protocol) -> Self {
+        Self {
             endpoints: self.issuers.endpoints(&protocol),
             protocol: Arc::new(protocol),
             runtime: Arc::clone(&self.runtime),
@@ -58,16 +64,7 @@ impl Exchanger {
             sender: self.sender.clone(),
             issuers: Arc::clone(&self.issuers),
             servers: Arc::clone(&self.servers),
-        })
-    }
-
-    /// For a further audience, or with `None` for the main one.
-    pub(crate) fn refresher(self: &Arc<Self>, audience: Option<&str>) -> Refresher<Tokens> {
-        let parts = Arc::new((Arc::clone(self), audience.map(String::from)));
-        Arc::new(move |refresh| {
-            let parts = Arc::clone(&parts);
-            Box::pin(async move { parts.0.exchange(parts.1.as_deref(), &refresh).await })
-        })
+        }
     }
 
     /// The token endpoint's, if a reply has shown it.
@@ -161,10 +158,42 @@ impl Exchanger {
     }
 
     async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
-        let (read_limit, timeout) =
-            (self.policy.max_document.saturating_add(1), self.policy.exchange_timeout);
-        let browser_cookies = self.protocol.uses_browser_cookies();
-        self.sender.send(TokenRequest { request, read_limit, timeout, browser_cookies }).await
+        let request = TokenRequest {
+            request,
+            read_limit: self.policy.max_document.saturating_add(1),
+            timeout: self.policy.exchange_timeout,
+            browser_cookies: self.protocol.uses_browser_cookies(),
+        };
+        self.sender.send(request).await
+    }
+}
+
+impl Refresher<Tokens> for Arc<Exchanger> {
+    fn refresh<'a>(
+        &'a self,
+        audience: Option<&'a str>,
+        refresh: Refresh<Tokens>,
+    ) -> BoxFuture<'a, Result<Issued<Tokens>, Error>> {
+        Box::pin(async move { self.exchange(audience, &refresh).await })
+    }
+
+    fn issuer(&self) -> Option<&dyn Issuer> {
+        self.endpoints.is_some().then_some(self)
+    }
+
+    fn owns<'a>(&'a self, stored: &'a Tokens, held: Option<&'a Tokens>) -> BoxFuture<'a, bool> {
+        Box::pin(async move {
+            let is_known = held.is_some_and(|held| held.access_token() == stored.access_token());
+            // A subject that is slow to come must not be reported as the store's failure.
+            let patience = self.policy.store_timeout / 2;
+            is_known
+                || runtime::within(&*self.runtime, patience, self.protocol.owns(stored)).await
+                    == Some(true)
+        })
+    }
+
+    fn follow_subjects(&self, follower: &Weak<dyn Follower>) {
+        self.protocol.follow_subjects(follower);
     }
 }
 

@@ -74,7 +74,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         if !self.main().used_blocking.load(Ordering::Relaxed) {
             #[cfg(feature = "tokio")]
             self.main().all_audiences().iter().for_each(crate::driver::exit::on_last_drop);
-        } else if self.driver.setup.runtime.may_block()
+        } else if self.driver.runtime().may_block()
             && let Err(error) = self.close_blocking()
         {
             tracing::warn!(%error, "dropped before its renewal was saved");

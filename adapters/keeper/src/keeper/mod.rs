@@ -11,9 +11,10 @@ use std::sync::{Arc, atomic::Ordering};
 
 use tokenkeeper_core::machine::{Attempts, Event, Next};
 
-use crate::driver::Driver;
 use crate::driver::waiting::{self, Acquire, ask, ask_for_completion, token_to_send};
-use crate::{Changes, Error, Issued, Status, Token, Tokens, setup::tokens};
+use crate::driver::{Account, Driver};
+use crate::setup::Setup;
+use crate::{Changes, Error, Issued, Status, Token, Tokens};
 
 /// Keeps one credential fresh for every thread and task that holds a clone.
 ///
@@ -31,6 +32,11 @@ pub struct Keeper<T: Send + Sync + 'static = Tokens> {
 }
 
 impl<T: Send + Sync + 'static> Keeper<T> {
+    /// The keeper that is no account.
+    pub(crate) fn start(setup: Setup<T>, seed: Option<Issued<T>>) -> Self {
+        Self::new(Driver::start(Arc::new(setup), Account::Default, seed))
+    }
+
     /// `driver` must be new: it starts out counting this handle.
     pub(crate) fn new(driver: Arc<Driver<T>>) -> Self {
         Self { driver, main: None }
@@ -83,7 +89,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
             let result = operation(token).await;
             let Some(event) = is_rejected(&result).then(|| attempts.rejected(true)).flatten()
             else {
-                attempts.accepted().map(|event| self.driver.dispatch(event));
+                if let Some(event) = attempts.accepted() {
+                    self.driver.dispatch(event);
+                }
                 return Ok(result);
             };
             token = match attempts.answered(ask(&self.driver, event).await) {
@@ -114,7 +122,8 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the keeper is closed. Or if the store fails: the sign-in then holds in this process,
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
-        let issued = tokens::take_in(credential.into(), self.driver.setup.runtime.now());
+        let issued =
+            self.driver.setup.credential.take_in(credential.into(), self.driver.runtime().now());
         ask_for_completion(self.main(), Event::SignIn(issued)).await
     }
 

@@ -22,14 +22,14 @@ impl<T: Send + Sync + 'static> Keeper<T> {
             while let Some(driver) = weak.upgrade() {
                 // A failure is announced as a change, and shows in the status.
                 drop(Acquire::new(&driver).await);
-                let (now, status) = (driver.setup.runtime.now(), driver.status());
+                let (now, status) = (driver.runtime().now(), driver.status());
                 if status.state == State::Closed {
                     return;
                 }
                 let retry = status.error.and_then(|error| error.retry_after());
                 let nap = status.refresh_in.or(retry).or(status.expires_in).unwrap_or(LONGEST_NAP);
                 let alarm = now.after(nap.clamp(SHORTEST_NAP, LONGEST_NAP)).monotonic();
-                let nap = driver.setup.runtime.sleep_until(alarm);
+                let nap = driver.runtime().sleep_until(alarm);
                 drop(driver);
                 or(nap, async { drop(changes.recv().await) }).await;
             }

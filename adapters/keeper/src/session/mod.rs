@@ -52,7 +52,7 @@ impl Session {
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let as_built = Arc::clone(&self.as_built);
-        let protocol = match keeper.driver.setup.http.as_ref().filter(|it| it.is_of_account) {
+        let protocol = match keeper.driver.setup.exchanger.as_ref().filter(|it| it.is_of_account) {
             Some(account) => Arc::new(as_built.for_account(&account.protocol)),
             None => Arc::clone(&as_built),
         };
@@ -67,7 +67,7 @@ impl Session {
     pub async fn send<C: Call>(&self, call: &mut C) -> Result<C::Response, C::Error> {
         let mut flow = Flow::new(&self.protocol);
         let mut driver = &self.keeper.driver;
-        let deadline = Deadline::of(call, &*driver.setup.runtime);
+        let deadline = Deadline::of(call, driver.runtime());
         let mut resend_with = None;
         loop {
             let token = match resend_with.take() {
@@ -89,7 +89,7 @@ impl Session {
                 let held = if token.is_none() { driver.credential() } else { None };
                 let tokens = token.as_deref().or(held.as_deref());
                 let ticket = token.as_ref().map(Token::ticket);
-                match flow.attempt(call.head(), tokens, ticket, || driver.setup.runtime.now()) {
+                match flow.attempt(call.head(), tokens, ticket, || driver.runtime().now()) {
                     Ok(attempt) => attempt,
                     Err(error) => {
                         if let Some(event) = flow.failed() {
@@ -186,15 +186,16 @@ impl Session {
     fn prove(&self, origin: Box<str>, attempt: &mut Attempt) -> Result<Box<Proven>, Error> {
         let (setup, heard) = (&self.keeper.driver.setup, self.servers.get(&origin));
         // Of two clocks that differ, ours is the likelier to be wrong.
-        let clock = heard.clock.or_else(|| setup.http.as_ref()?.clock()).unwrap_or_default();
-        let (now, id) = (clock.at(setup.runtime.now()), runtime::unique_id(&*setup.runtime));
+        let clock = heard.clock.or_else(|| setup.exchanger.as_ref()?.clock()).unwrap_or_default();
+        let (now, id) =
+            (clock.at(setup.env.runtime.now()), runtime::unique_id(&*setup.env.runtime));
         attempt.prove(heard.nonce.as_deref(), now, id)?;
         Ok(Box::new(Proven { origin, clock }))
     }
 
     #[cold]
     fn check_clock(&self, proven: &Proven, reply: &Reply<'_>, flow: &mut Flow<'_>) {
-        let now = self.keeper.driver.setup.runtime.now();
+        let now = self.keeper.driver.runtime().now();
         self.servers.note(&proven.origin, reply, now);
         if let Some(other) = proven.clock.instead(reply, now) {
             self.servers.go_by(&proven.origin, other);
@@ -219,12 +220,12 @@ impl Session {
     ///
     /// If the login failed, or its reply holds no credential.
     pub fn read_sign_in(&self, url: &str, reply: &Reply<'_>) -> Result<Tokens, Error> {
-        self.protocol.read_sign_in(url, reply, self.keeper.driver.setup.runtime.now())
+        self.protocol.read_sign_in(url, reply, self.keeper.driver.runtime().now())
     }
 
     /// How much of a login's reply [`read_sign_in`](Self::read_sign_in) needs at most.
     pub fn read_limit(&self) -> usize {
-        self.keeper.driver.setup.policy.max_document.saturating_add(1)
+        self.keeper.driver.setup.env.policy.max_document.saturating_add(1)
     }
 
     /// What the provider's rules make of a reply, for use with [`Keeper::run`].

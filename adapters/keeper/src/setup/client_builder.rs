@@ -2,11 +2,10 @@ use std::{fmt, sync::Arc};
 
 use tokenkeeper_core::wire::Protocol;
 
-use super::audiences;
+use super::{Environment, Options, Setup};
 use crate::exchange::{Exchanger, token_sender::TokenSender};
 use crate::runtime::{self, Runtime};
 use crate::session::Session;
-use crate::setup::keeper_builder::Options;
 use crate::store::{Backend, OwnFormat, Store};
 use crate::{Error, ErrorKind, Issued, Keeper, Policy, Provider, Tokens};
 
@@ -62,10 +61,15 @@ pub struct Assembly {
 impl<A: Adapter> ClientBuilder<A> {
     /// For an adapter's own `builder` function to call.
     pub fn new(provider: Provider, http: A::Http) -> Self {
-        let (origins, options) = (Vec::new(), Options::default());
-        let (format, keeper, has_own_http, sender) = (None, None, false, None);
-        let assembly =
-            Assembly { provider, origins, options, format, keeper, has_own_http, sender };
+        let assembly = Assembly {
+            provider,
+            origins: Vec::new(),
+            options: Options::default(),
+            format: None,
+            keeper: None,
+            has_own_http: false,
+            sender: None,
+        };
         Self { http, token_http: None, assemble: None, assembly }
     }
 
@@ -89,7 +93,8 @@ impl<A: Adapter> ClientBuilder<A> {
     /// Uses your own HTTP settings (TLS, proxy, timeouts) for API requests and token calls. The
     /// adapter's `builder` says which type it takes.
     pub fn http(mut self, http: impl Into<A::Http>) -> Self {
-        (self.http, self.assembly.has_own_http) = (http.into(), true);
+        self.http = http.into();
+        self.assembly.has_own_http = true;
         self
     }
 
@@ -188,7 +193,7 @@ impl Assembly {
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
     pub fn finish(self, sender: TokenSender) -> Result<Session, Error> {
-        let Self { provider, origins, mut options, format, keeper, sender: own_sender, .. } = self;
+        let Self { provider, origins, options, format, keeper, sender: own_sender, .. } = self;
         if format.is_some() && options.backend.is_none() {
             let message = "a format needs a place; add .store(…)";
             return Err(Error::new(ErrorKind::Misconfigured, message));
@@ -203,25 +208,23 @@ impl Assembly {
                 return Err(Error::new(ErrorKind::Misconfigured, message));
             }
             Some(keeper) => {
-                let mut first = keeper.driver.setup.http.iter();
-                first.try_for_each(|first| protocol.require_covered_by(&first.protocol))?;
+                if let Some(first) = &keeper.driver.setup.exchanger {
+                    protocol.require_covered_by(&first.protocol)?;
+                }
                 keeper
             }
             None => {
-                options.seed = options.seed.or_else(|| protocol.default_seed());
-                let runtime = Arc::clone(options.runtime.get_or_insert_with(runtime::default));
+                let Options { policy, backend, seed, runtime } = options;
+                let mut env =
+                    Environment::new(policy, runtime.unwrap_or_else(runtime::default), backend);
                 if let Some(format) = format {
-                    protocol.require_no_stored_key()?;
-                    let (policy, runtime) = (options.policy.clone(), Arc::clone(&runtime));
-                    options.backend =
-                        options.backend.map(|it| it.in_format(format, policy, runtime));
+                    env.backend = env.backend.map(|backend| {
+                        backend.in_format(format, Arc::clone(&env.policy), Arc::clone(&env.runtime))
+                    });
                 }
-                let policy = Arc::new(options.policy.clone());
-                let exchanger =
-                    Arc::new(Exchanger::new(Arc::clone(&protocol), sender, runtime, policy)?);
-                options.split = audiences::split_for(&protocol);
-                let (self_service, binding) = (protocol.is_self_service(), protocol.binding());
-                options.build(exchanger.refresher(None), self_service, binding, Some(exchanger))
+                let exchanger = Exchanger::new(Arc::clone(&protocol), sender, &env);
+                let seed = seed.or_else(|| protocol.default_seed());
+                Keeper::start(Setup::for_provider(env, exchanger)?, seed)
             }
         };
         Ok(Session::new(keeper, protocol))

@@ -1,63 +1,18 @@
 use std::{fmt, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
-use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Binding;
 
-use crate::driver::limiter::Limiter;
-use crate::driver::{Account, Driver, Setup, Split};
-use crate::exchange::Exchanger;
+use super::closure::Closure;
+use super::{AudienceSetup, Environment, Options, Setup};
 use crate::runtime::{self, MaybeSend, Runtime};
-use crate::setup::refresher::{Refresh, Refresher};
 use crate::store::{Backend, Store};
-use crate::{Error, Issued, Keeper, Policy, driver::renewal};
-
-/// The settings that every kind of keeper has.
-pub(crate) struct Options<T> {
-    pub policy: Policy,
-    pub backend: Option<Backend<T>>,
-    pub seed: Option<Issued<T>>,
-    pub runtime: Option<Arc<dyn Runtime>>,
-    pub split: Option<Split<T>>,
-}
-
-impl<T> Default for Options<T> {
-    fn default() -> Self {
-        Self { policy: Policy::default(), backend: None, seed: None, runtime: None, split: None }
-    }
-}
-
-impl<T: Send + Sync + 'static> Options<T> {
-    pub(crate) fn build(
-        self,
-        refresher: Refresher<T>,
-        self_service: bool,
-        binding: Binding,
-        http: Option<Arc<Exchanger>>,
-    ) -> Keeper<T> {
-        let (policy, runtime) =
-            (Arc::new(self.policy), self.runtime.unwrap_or_else(runtime::default));
-        let setup = Setup {
-            refresher,
-            storage: self.backend.map(|backend| backend.bind(binding, &policy, self_service)),
-            limiter: Limiter::new(Slots::new(Arc::clone(&policy)), &runtime),
-            runtime,
-            policy,
-            self_service,
-            http,
-            fleet: None,
-            fault: None,
-            spawn_renewal: renewal::spawn,
-            split: self.split,
-        };
-        Keeper::new(Driver::new(Arc::new(setup), Account::Default, self.seed))
-    }
-}
+use crate::{Error, Issued, Keeper, Policy, Refresh};
 
 /// Sets up a [`Keeper`] around a refresher of your own.
 #[must_use]
 pub struct KeeperBuilder<T> {
-    refresher: Refresher<T>,
+    refresher: Closure<T>,
     options: Options<T>,
     self_service: bool,
     binding: Binding,
@@ -76,7 +31,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         F: Future<Output = Result<Issued<T>, Error>> + MaybeSend + 'static,
     {
         KeeperBuilder {
-            refresher: Arc::new(move |refresh| Box::pin(refresher(refresh))),
+            refresher: Closure(Box::new(move |refresh| Box::pin(refresher(refresh)))),
             options: Options::default(),
             self_service: true,
             binding: Binding::new(),
@@ -91,7 +46,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub fn builder_blocking(
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
-        Self::builder(crate::setup::refresher::blocking(refresher)).policy(|policy| {
+        Self::builder(super::closure::blocking(refresher)).policy(|policy| {
             policy.max_concurrent_exchanges = runtime::threads::MAX_BLOCKING_EXCHANGES;
         })
     }
@@ -143,7 +98,11 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
 
     /// Makes the keeper. Nothing is fetched or loaded until its first use.
     pub fn build(self) -> Keeper<T> {
-        self.options.build(self.refresher, self.self_service, self.binding, None)
+        let Self { refresher, options, self_service, binding } = self;
+        let Options { policy, backend, seed, runtime } = options;
+        let layout = backend.as_ref().map(|backend| backend.layout(binding, &policy, self_service));
+        let env = Environment::new(policy, runtime.unwrap_or_else(runtime::default), backend);
+        Keeper::start(Setup::new(env, refresher, self_service, AudienceSetup::sole(layout)), seed)
     }
 }
 

@@ -14,7 +14,7 @@ use crate::driver::Driver;
 use crate::driver::waiting::ask_for_completion;
 use crate::exchange::Exchanger;
 use crate::runtime::{self, Runtime, system::secure_random};
-use crate::{Error, ErrorKind, Issued, Reply, Tokens, setup::tokens};
+use crate::{Error, ErrorKind, Issued, Reply, Tokens};
 
 pub(super) struct Calls {
     pub driver: Arc<Driver<Tokens>>,
@@ -24,7 +24,7 @@ pub(super) struct Calls {
 impl Calls {
     pub(super) fn of(driver: &Arc<Driver<Tokens>>) -> Result<Arc<Self>, Error> {
         driver.setup.fault.clone().map_or(Ok(()), Err)?;
-        let exchanger = driver.setup.http.clone().ok_or_else(|| {
+        let exchanger = driver.setup.exchanger.clone().ok_or_else(|| {
             Error::new(ErrorKind::Usage, "this keeper has a refresher of your own, and no provider")
         })?;
         Ok(Arc::new(Self { driver: driver.main(), exchanger }))
@@ -49,7 +49,7 @@ impl Calls {
     }
 
     pub(super) async fn discover(&self) -> Result<Arc<Protocol>, Error> {
-        self.exchanger.discover(self.driver.account_name()).await
+        self.exchanger.with_endpoints(self.driver.account_name()).await
     }
 
     pub(super) fn warn_of_ignored_params(&self) {
@@ -95,7 +95,8 @@ impl Calls {
     }
 
     pub(super) async fn sign_in(&self, issued: Issued<Tokens>) -> Result<(), Error> {
-        ask_for_completion(&self.driver, Event::SignIn(tokens::take_in(issued, self.now()))).await
+        let issued = self.driver.setup.credential.take_in(issued, self.now());
+        ask_for_completion(&self.driver, Event::SignIn(issued)).await
     }
 
     /// Makes a call, and again after a blip.

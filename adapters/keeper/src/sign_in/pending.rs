@@ -131,7 +131,7 @@ impl Browser {
     ) -> Result<(), Error> {
         let interrupted = async { (interruption.wait().await.clone(), None) };
         let waiting = or(interrupted, self.listen(&mut listener));
-        let span = self.calls.driver.setup.policy.sign_in_timeout;
+        let span = self.calls.driver.setup.env.policy.sign_in_timeout;
         let ended = runtime::within(self.calls.runtime(), span, waiting).await;
         let (step, visitor) = ended.ok_or_else(Authorization::timed_out)?;
         let result = async { self.calls.redeem(&step?).await }.await;

@@ -30,7 +30,7 @@ pub(super) fn not_told(cause: &Error) -> Error {
 async fn revoke_once_saved(calls: Arc<Calls>) {
     let mut changes = calls.driver.subscribe();
     let saved = async { while calls.driver.status().unsaved && changes.recv().await.is_some() {} };
-    let policy = &calls.driver.setup.policy;
+    let policy = &calls.driver.setup.env.policy;
     let patience = policy.wait_timeout.saturating_add(policy.exchange_timeout);
     runtime::within(calls.runtime(), patience, saved).await;
     let round = begin_round(&calls);

@@ -3,45 +3,63 @@
 use std::sync::Arc;
 
 use serde::{Serialize, de::DeserializeOwned};
-use tokenkeeper_core::machine::Record;
+use tokenkeeper_core::machine::{Record, RecordPlace};
 use tokenkeeper_core::wire::{Mirror, OwnFormat, RecordFormat, View};
 
-use super::notes::Notes;
 use crate::runtime::Runtime;
-use crate::{Error, Policy, RecordFault, Tokens};
+use crate::{Error, Issued, Policy, RecordFault, Tokens};
 
 /// An account's name, and its record without the secrets.
 pub(crate) type Peeked = (Option<String>, Record<()>);
 
+/// What a keeper remembers of its record from one renewal to the next.
+#[derive(Default)]
+pub(crate) struct RecordState {
+    pub(super) place: RecordPlace,
+    /// Only for an app's own format.
+    mirror: Option<Box<Mirror>>,
+}
+
+impl RecordState {
+    fn mirror(&mut self) -> &mut Mirror {
+        self.mirror.get_or_insert_default()
+    }
+}
+
 /// What a save replaces.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Previous<'a> {
+pub(crate) struct Previous<'a> {
     pub bytes: Option<&'a [u8]>,
     pub fault: Option<RecordFault>,
 }
 
-pub(super) trait Codec<T>: Send + Sync {
+pub(crate) trait Codec<T>: Send + Sync {
     fn decode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         bytes: Option<&[u8]>,
     ) -> Result<Option<Record<Arc<T>>>, Error>;
 
     fn encode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         account: Option<&str>,
         record: &Record<Arc<T>>,
         previous: Previous<'_>,
     ) -> Result<Vec<u8>, Error>;
 
     /// The store has taken the bytes that were last encoded.
-    fn saved(&self, _: &Notes) {}
+    fn saved(&self, _: &mut RecordState) {}
 
     fn peek(&self, format: &RecordFormat, bytes: &[u8]) -> Result<Peeked, Error> {
         format.peek(bytes)
+    }
+
+    /// If it is one of several audiences': what that one starts from, given the user's seed.
+    fn seed(&self, _: &Issued<T>) -> Option<Issued<T>> {
+        None
     }
 }
 
@@ -51,7 +69,7 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
     fn decode(
         &self,
         format: &RecordFormat,
-        _: &Notes,
+        _: &mut RecordState,
         bytes: Option<&[u8]>,
     ) -> Result<Option<Record<Arc<T>>>, Error> {
         bytes.map(|bytes| format.decode(bytes)).transpose()
@@ -60,7 +78,7 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
     fn encode(
         &self,
         format: &RecordFormat,
-        _: &Notes,
+        _: &mut RecordState,
         account: Option<&str>,
         record: &Record<Arc<T>>,
         previous: Previous<'_>,
@@ -72,7 +90,7 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
 
 pub(super) struct Own {
     pub format: OwnFormat,
-    pub policy: Policy,
+    pub policy: Arc<Policy>,
     pub runtime: Arc<dyn Runtime>,
 }
 
@@ -80,31 +98,33 @@ impl Codec<Tokens> for Own {
     fn decode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         bytes: Option<&[u8]>,
     ) -> Result<Option<Record<Arc<Tokens>>>, Error> {
-        let (formats, now) = ((&self.format, format), self.runtime.now());
-        let record = notes.mirror().decode(formats, bytes, &self.policy, now)?;
+        let formats = (&self.format, format);
+        let now = self.runtime.now();
+        let record = state.mirror().decode(formats, bytes, &self.policy, now)?;
         Ok(record.map(shared))
     }
 
     fn encode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         _: Option<&str>,
         record: &Record<Arc<Tokens>>,
         previous: Previous<'_>,
     ) -> Result<Vec<u8>, Error> {
-        notes.mirror().encode((&self.format, format), &owned(record.clone()), previous.bytes)
+        state.mirror().encode((&self.format, format), &owned(record.clone()), previous.bytes)
     }
 
-    fn saved(&self, notes: &Notes) {
-        notes.mirror().saved();
+    fn saved(&self, state: &mut RecordState) {
+        state.mirror().saved();
     }
 
     fn peek(&self, format: &RecordFormat, bytes: &[u8]) -> Result<Peeked, Error> {
-        let (formats, now) = ((&self.format, format), self.runtime.now());
+        let formats = (&self.format, format);
+        let now = self.runtime.now();
         // The account may have a provider of its own, which is no fault.
         let is_another_s =
             |fault| matches!(fault, RecordFault::Foreign | RecordFault::OtherSettings);
@@ -128,28 +148,36 @@ impl Codec<Tokens> for Viewed {
     fn decode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         bytes: Option<&[u8]>,
     ) -> Result<Option<Record<Arc<Tokens>>>, Error> {
-        let record = self.inner.decode(format, notes, bytes)?;
+        let record = self.inner.decode(format, state, bytes)?;
         Ok(record.map(|record| shared(self.view.extract(owned(record)))))
     }
 
     fn encode(
         &self,
         format: &RecordFormat,
-        notes: &Notes,
+        state: &mut RecordState,
         account: Option<&str>,
         record: &Record<Arc<Tokens>>,
         previous: Previous<'_>,
     ) -> Result<Vec<u8>, Error> {
-        let stored = self.inner.decode(format, notes, previous.bytes).ok().flatten();
+        let stored = self.inner.decode(format, state, previous.bytes).ok().flatten();
         let merged = shared(self.view.merge(owned(record.clone()), stored.map(owned)));
-        self.inner.encode(format, notes, account, &merged, previous)
+        self.inner.encode(format, state, account, &merged, previous)
     }
 
-    fn saved(&self, notes: &Notes) {
-        self.inner.saved(notes);
+    fn saved(&self, state: &mut RecordState) {
+        self.inner.saved(state);
+    }
+
+    fn peek(&self, format: &RecordFormat, bytes: &[u8]) -> Result<Peeked, Error> {
+        self.inner.peek(format, bytes)
+    }
+
+    fn seed(&self, seed: &Issued<Tokens>) -> Option<Issued<Tokens>> {
+        Some(self.view.seed(seed.clone()))
     }
 }
 

@@ -1,11 +1,10 @@
 mod keys;
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::{fmt, time::Duration};
 
 use keys::Keys;
-use tokenkeeper_core::wire::encryption::{self, EncryptionKey, Opened, sealed_limit};
+use tokenkeeper_core::wire::encryption::{self, EncryptionKey, Migration, Opened, sealed_limit};
 use zeroize::Zeroizing;
 
 use super::{DEFAULT_KEY, Store, Watcher, is_account_key};
@@ -29,8 +28,7 @@ pub struct EncryptedStore<S> {
     inner: S,
     keys: Keys,
     refuses_clear: bool,
-    /// The records that were in the clear when they were last loaded.
-    found_clear: Arc<Mutex<HashSet<String>>>,
+    migration: Arc<Mutex<Migration>>,
 }
 
 /// An [`EncryptedStore`]'s lock.
@@ -115,7 +113,7 @@ impl<S: Store> EncryptedStore<S> {
     }
 
     fn with_keys(inner: S, keys: Keys) -> Self {
-        Self { inner, keys, refuses_clear: false, found_clear: Arc::default() }
+        Self { inner, keys, refuses_clear: false, migration: Arc::default() }
     }
 
     async fn encrypt_patiently(&self, key: &str) -> Result<Option<Opened>, Error> {
@@ -135,11 +133,7 @@ impl<S: Store> EncryptedStore<S> {
         let Some((stored, opened)) = self.read(&lock.key, MAX_BYTES).await? else {
             return self.inner.keep_damaged(&mut lock.inner, None).await.map(|()| None);
         };
-        let record = match &opened {
-            Opened::Clear => &stored,
-            Opened::Decrypted(record, 1..) => record,
-            _ => return Ok(Some(opened)),
-        };
+        let Some(record) = Migration::swept(&stored, &opened) else { return Ok(Some(opened)) };
         let sealed = self.seal(&lock.key, record).await?;
         // The copy of a damaged record cannot be read back, and may be in the clear or under an old key.
         self.inner.keep_damaged(&mut lock.inner, None).await?;
@@ -201,10 +195,7 @@ impl<S: Store> Store for EncryptedStore<S> {
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
         let Some((stored, opened)) = self.read(key, limit).await? else { return Ok(None) };
-        match opened {
-            Opened::Clear => self.found_clear.lock().insert(key.into()),
-            _ => self.found_clear.lock().remove(key),
-        };
+        self.migration.lock().loaded(key, &opened);
         Ok(Some(content(stored, opened)))
     }
 
@@ -214,7 +205,7 @@ impl<S: Store> Store for EncryptedStore<S> {
         held: Option<&mut Self::Lock>,
         record: &[u8],
     ) -> Result<(), Error> {
-        if !self.found_clear.lock().remove(key) {
+        if !self.migration.lock().claimed(key) {
             return Ok(());
         }
         if let Some(held) = held {

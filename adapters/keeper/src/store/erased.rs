@@ -9,9 +9,9 @@ use crate::runtime::{BoxFuture, MaybeSend};
 type Fallible<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
 /// A page of keys, and the cursor of the next.
-pub(super) type Keys = (Vec<String>, Option<String>);
+type Keys = (Vec<String>, Option<String>);
 
-pub(super) trait AnyStore: Send + Sync {
+pub(crate) trait AnyStore: Send + Sync {
     fn lock(self: Arc<Self>, key: &str) -> Fallible<'_, Box<dyn AnyLock>>;
     fn load<'a>(&'a self, key: &'a str, limit: usize) -> Fallible<'a, Option<Vec<u8>>>;
     fn list<'a>(&'a self, cursor: Option<&'a str>, limit: usize) -> Fallible<'a, Keys>;
@@ -20,7 +20,7 @@ pub(super) trait AnyStore: Send + Sync {
     fn watch(&self, key: &str, changed: Watcher);
 }
 
-pub(super) trait AnyLock: MaybeSend {
+pub(crate) trait AnyLock: MaybeSend {
     fn keep_damaged<'a>(&'a mut self, bytes: Option<&'a [u8]>) -> Fallible<'a, ()>;
     fn migrate<'a>(&'a mut self, key: &'a str, record: &'a [u8]) -> Fallible<'a, ()>;
     fn confirm(&mut self) -> Fallible<'_, ()>;

@@ -9,19 +9,19 @@ use crate::Error;
 use crate::sync::Mutex;
 
 /// It holds one record, whatever the key.
-pub(super) struct Memory {
+pub(crate) struct MemoryStore {
     /// Not async-lock's mutex, which picks its next holder by the system's clock.
     turn: Arc<Semaphore>,
     record: Mutex<Option<Vec<u8>>>,
 }
 
-impl Default for Memory {
+impl Default for MemoryStore {
     fn default() -> Self {
         Self { turn: Arc::new(Semaphore::new(1)), record: Mutex::default() }
     }
 }
 
-impl Store for Memory {
+impl Store for MemoryStore {
     type Lock = SemaphoreGuardArc;
 
     async fn lock(&self, _: &str) -> Result<Self::Lock, Error> {

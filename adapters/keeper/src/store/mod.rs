@@ -10,11 +10,10 @@ mod erased;
 pub(crate) mod file;
 #[cfg(all(feature = "keychain", not(target_family = "wasm")))]
 mod keychain;
+mod layout;
 #[cfg(not(target_family = "wasm"))]
 mod lease;
 mod memory;
-pub(crate) mod notes;
-mod storage;
 mod transaction;
 
 #[cfg(not(target_family = "wasm"))]
@@ -23,14 +22,15 @@ pub use callback::{CallbackLock, CallbackStore};
 pub use file::FileLock;
 #[cfg(not(target_family = "wasm"))]
 pub use lease::{LeaseCommand, LeaseLock, LeaseReply};
-pub(crate) use storage::{Backend, Storage};
 pub use tokenkeeper_core::wire::{OwnFormat, Saved};
-pub(crate) use transaction::Transaction;
 #[cfg(all(feature = "encryption", not(target_family = "wasm")))]
 pub use {
     encrypted::{EncryptedLock, EncryptedStore},
     tokenkeeper_core::wire::encryption::EncryptionKey,
 };
+
+pub(crate) use {codec::RecordState, erased::AnyStore, layout::Backend, layout::Layout};
+pub(crate) use {memory::MemoryStore, transaction::Transaction};
 
 use std::time::Duration;
 

@@ -3,11 +3,13 @@
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use async_lock::{Semaphore, SemaphoreGuard};
-use tokenkeeper_core::machine::Record;
+use tokenkeeper_core::machine::{DamagedCopy, Record};
 use tokenkeeper_core::wire::{Binding, RecordFormat};
 
-use super::{Storage, codec::Previous, erased::AnyLock, notes::Notes};
+use super::codec::{Previous, RecordState};
+use super::{AnyStore, Layout, erased::AnyLock};
 use crate::runtime::{self, Runtime};
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, RecordFault};
 
 /// A save is conditional on all that it replaces, so a reset has to read that much.
@@ -16,12 +18,13 @@ const MAX_RESET_BYTES: usize = 256 << 20;
 const MIGRATION_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Transaction<'a, T> {
-    storage: &'a Storage<T>,
+    store: &'a Arc<dyn AnyStore>,
+    layout: &'a Layout<T>,
     runtime: &'a dyn Runtime,
     format: Cow<'a, RecordFormat>,
     key: String,
     account: Option<&'a str>,
-    notes: &'a Notes,
+    state: &'a Mutex<RecordState>,
     lock: Option<Box<dyn AnyLock>>,
     /// Nothing has been read or written since the lock was taken or confirmed.
     is_just_locked: bool,
@@ -35,20 +38,22 @@ pub(crate) struct Transaction<'a, T> {
 
 impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     pub(crate) fn new(
-        storage: &'a Storage<T>,
+        store: &'a Arc<dyn AnyStore>,
+        layout: &'a Layout<T>,
         runtime: &'a dyn Runtime,
         key: String,
         account: Option<&'a str>,
-        notes: &'a Notes,
+        state: &'a Mutex<RecordState>,
     ) -> Self {
-        let key = if notes.has_moved_aside() { storage.key_beside(&key) } else { key };
+        let key = layout.key(key, state.lock().place);
         Self {
-            storage,
+            store,
+            layout,
             runtime,
-            format: Cow::Borrowed(&storage.format),
+            format: Cow::Borrowed(&layout.format),
             key,
             account,
-            notes,
+            state,
             lock: None,
             is_just_locked: false,
             permit: None,
@@ -73,7 +78,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
                     Some(permits) => Some(permits.acquire().await),
                     None => self.permit.take(),
                 };
-                let lock = Arc::clone(&self.storage.backend.store).lock(&self.key).await;
+                let lock = Arc::clone(self.store).lock(&self.key).await;
                 lock.map(|lock| (self.lock, self.permit) = (Some(lock), permit))
             }
         };
@@ -83,12 +88,13 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
 
     pub(crate) async fn load(&mut self) -> Result<Option<Record<Arc<T>>>, Error> {
         let loaded = self.read().await;
-        let moves = self.fault == Some(RecordFault::OtherSettings) && self.storage.aside.is_some();
-        if !moves || self.notes.has_moved_aside() {
+        let present = self.state.lock().place;
+        let place = present.after_load(self.fault, self.layout.self_service);
+        if place == present {
             return loaded;
         }
-        self.notes.move_aside();
-        self.key = self.storage.key_beside(&self.key);
+        self.state.lock().place = place;
+        self.key = self.layout.key(std::mem::take(&mut self.key), place);
         if let Some(lock) = self.lock.take() {
             lock.unlock().await;
             self.lock(None).await?;
@@ -100,13 +106,17 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     pub(crate) fn mismatched(&self) -> Option<Record<Arc<T>>> {
         self.fault.filter(|fault| *fault == RecordFault::OtherSettings)?;
         let lenient = self.format.with_binding(self.format.binding().clone().ignoring_settings());
-        self.storage.backend.codec.decode(&lenient, &Notes::default(), self.seen.as_deref()).ok()?
+        self.layout
+            .codec
+            .decode(&lenient, &mut RecordState::default(), self.seen.as_deref())
+            .ok()?
     }
 
     pub(crate) async fn save(&mut self, record: &Record<Arc<T>>) -> Result<(), Error> {
         let saved = self.write(record).await.map_err(|error| self.locate(&error))?;
-        (self.seen, self.fault) = (Some(saved), None);
-        self.storage.backend.codec.saved(self.notes);
+        self.seen = Some(saved);
+        self.fault = None;
+        self.layout.codec.saved(&mut self.state.lock());
         Ok(())
     }
 
@@ -127,18 +137,18 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     }
 
     async fn read(&mut self) -> Result<Option<Record<Arc<T>>>, Error> {
-        let (Storage { backend, limit, .. }, format) = (self.storage, &self.format);
         self.fault = None;
         let is_just_locked = std::mem::take(&mut self.is_just_locked);
         let lock = self.lock.as_mut().filter(|_| is_just_locked);
         let loaded = match lock.and_then(|lock| lock.prefetched()) {
             Some(bytes) => Ok(Some(bytes)),
-            None => backend.store.load(&self.key, *limit).await,
+            None => self.store.load(&self.key, self.layout.limit).await,
         };
         self.seen = loaded.map_err(|error| self.locate(&error))?;
-        let record = backend.codec.decode(format, self.notes, self.seen.as_deref());
+        let record =
+            self.layout.codec.decode(&self.format, &mut self.state.lock(), self.seen.as_deref());
         self.fault = record.as_ref().err().and_then(Error::record_fault);
-        let record = record.map_err(|error| error.at(&backend.store.describe(&self.key)))?;
+        let record = record.map_err(|error| error.at(&self.store.describe(&self.key)))?;
         self.migrate().await.map_err(|error| self.locate(&error))?;
         Ok(record)
     }
@@ -147,7 +157,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
         match (&self.seen, &mut self.lock) {
             (Some(bytes), Some(lock)) => lock.migrate(&self.key, bytes).await,
             (Some(bytes), None) => {
-                let migration = self.storage.backend.store.migrate(&self.key, bytes);
+                let migration = self.store.migrate(&self.key, bytes);
                 runtime::within(self.runtime, MIGRATION_PATIENCE, migration).await.unwrap_or_else(
                     || {
                         tracing::warn!("a record stays in the clear until its lock comes free");
@@ -161,31 +171,36 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
 
     /// Whether a record with a fault may be replaced is the machine's decision, and is made.
     async fn write(&mut self, record: &Record<Arc<T>>) -> Result<Vec<u8>, Error> {
-        let (backend, format) = (&self.storage.backend, &self.format);
         self.is_just_locked = false;
         let lock = self.lock.as_mut();
         let lock = lock.ok_or_else(|| Error::new(ErrorKind::Store, "the lock is not held"))?;
         if self.fault == Some(RecordFault::TooLarge) {
-            self.seen = backend.store.load(&self.key, MAX_RESET_BYTES).await?;
+            self.seen = self.store.load(&self.key, MAX_RESET_BYTES).await?;
         }
         let previous = self.seen.as_deref();
         let replaced = Previous { bytes: previous, fault: self.fault };
-        let bytes = backend.codec.encode(format, self.notes, self.account, record, replaced)?;
+        let bytes = self.layout.codec.encode(
+            &self.format,
+            &mut self.state.lock(),
+            self.account,
+            record,
+            replaced,
+        )?;
 
-        let is_damaged = self.fault.is_some_and(RecordFault::is_damage);
-        if record.credential.is_none() {
-            // Nothing may keep a user from signing out.
-            if let Err(error) = lock.keep_damaged(None).await {
-                tracing::warn!(%error, "the copy of a damaged record was not deleted");
+        match DamagedCopy::before_save(record, previous.unwrap_or_default(), self.fault) {
+            DamagedCopy::Replace => lock.keep_damaged(previous).await?,
+            DamagedCopy::Delete => {
+                if let Err(error) = lock.keep_damaged(None).await {
+                    tracing::warn!(%error, "the copy of a damaged record was not deleted");
+                }
             }
-        } else if is_damaged && previous.is_some_and(|bytes| !bytes.is_empty()) {
-            lock.keep_damaged(previous).await?;
+            _ => {}
         }
         lock.save(previous, &bytes).await.map(|()| bytes)
     }
 
     fn locate(&self, error: &Error) -> Error {
-        let place = self.storage.backend.store.describe(&self.key);
+        let place = self.store.describe(&self.key);
         Error::new(ErrorKind::Store, format!("{place}: {}", error.message()))
     }
 }

@@ -1,6 +1,6 @@
 //! Sealing a record, and opening it (G14).
 
-use std::fmt;
+use std::{collections::HashSet, fmt};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
@@ -27,6 +27,41 @@ pub enum Opened {
     Decrypted(Vec<u8>, usize),
     /// No key opens them. `RecordFormat` says why, when it is given these bytes.
     Sealed(Vec<u8>),
+}
+
+/// Decides when a record that was stored in the clear, or under an older key, is sealed anew.
+///
+/// A keeper's load is not enough, since the record may be that of another program, which has no key.
+/// It is sealed once the keeper has found it to be its own, or in a sweep that the user asks for.
+#[derive(Debug, Default)]
+pub struct Migration {
+    /// The records that were in the clear when they were last loaded, by their keys in the store.
+    in_the_clear: HashSet<String>,
+}
+
+impl Migration {
+    /// A keeper has loaded this record.
+    pub fn loaded(&mut self, store_key: &str, opened: &Opened) {
+        match opened {
+            Opened::Clear => self.in_the_clear.insert(store_key.into()),
+            _ => self.in_the_clear.remove(store_key),
+        };
+    }
+
+    /// It has found that the record is its own. Returns whether to seal that now. One under an older
+    /// key waits for its next save.
+    pub fn claimed(&mut self, store_key: &str) -> bool {
+        self.in_the_clear.remove(store_key)
+    }
+
+    /// In a sweep: the record to seal, unless the first key has sealed it or none opens it.
+    pub fn swept<'a>(stored: &'a [u8], opened: &'a Opened) -> Option<&'a [u8]> {
+        match opened {
+            Opened::Clear => Some(stored),
+            Opened::Decrypted(record, 1..) => Some(record),
+            Opened::Decrypted(_, 0) | Opened::Sealed(_) => None,
+        }
+    }
 }
 
 impl EncryptionKey {

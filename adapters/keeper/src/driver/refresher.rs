@@ -1,0 +1,87 @@
+//! What gets a new credential, and what it is told.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use tokenkeeper_core::machine::Exchange;
+use tokenkeeper_core::wire::{Binding, Follower};
+
+use crate::runtime::BoxFuture;
+use crate::{Error, Issued, Reason};
+
+/// All that the driver knows of where a credential comes from: the user's closure, or a provider.
+pub(crate) trait Refresher<T>: Send + Sync {
+    /// For a further `audience`, or with `None` the main one.
+    fn refresh<'a>(
+        &'a self,
+        audience: Option<&'a str>,
+        refresh: Refresh<T>,
+    ) -> BoxFuture<'a, Result<Issued<T>, Error>>;
+
+    /// What has to be asked before the first refresh, if anything.
+    fn issuer(&self) -> Option<&dyn Issuer> {
+        None
+    }
+
+    /// Whether `stored` may be used. It may have been bought for another subject than `held` was.
+    fn owns<'a>(&'a self, stored: &'a T, held: Option<&'a T>) -> BoxFuture<'a, bool> {
+        let _ = (stored, held);
+        Box::pin(async { true })
+    }
+
+    /// Has `follower` told when a sign-in ends that the credential is bought with.
+    fn follow_subjects(&self, follower: &Weak<dyn Follower>) {
+        let _ = follower;
+    }
+}
+
+pub(crate) trait Issuer: Send + Sync {
+    /// It waits for the issuer only if `account` must.
+    fn discover<'a>(&'a self, account: Option<&'a str>) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// What a record is bound to, once the issuer has answered.
+    fn binding(&self) -> Option<Binding>;
+}
+
+/// What a refresher is told.
+pub struct Refresh<T> {
+    exchange: Exchange<Arc<T>>,
+    pub(crate) account: Option<Arc<str>>,
+}
+
+impl<T> Refresh<T> {
+    pub(crate) fn new(exchange: Exchange<Arc<T>>, account: Option<Arc<str>>) -> Self {
+        Self { exchange, account }
+    }
+
+    /// The newest credential, from memory or the store. The one that you return replaces it, so
+    /// carry over whatever the next refresh will need.
+    pub fn previous(&self) -> Option<&T> {
+        self.exchange.previous.as_deref()
+    }
+
+    /// Why a new one is needed.
+    pub fn reason(&self) -> Reason {
+        self.exchange.reason
+    }
+
+    /// The claims that an API has demanded of the new token, as JSON.
+    pub fn claims(&self) -> Option<&str> {
+        self.exchange.claims.as_deref()
+    }
+
+    pub(crate) fn unless_unchanged(&self) -> Option<u64> {
+        self.exchange.unless_unchanged
+    }
+
+    /// The key, for a keeper from [`Accounts`](crate::Accounts).
+    pub fn account(&self) -> Option<&str> {
+        self.account.as_deref()
+    }
+}
+
+impl<T> fmt::Debug for Refresh<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Refresh").field("reason", &self.reason()).finish_non_exhaustive()
+    }
+}

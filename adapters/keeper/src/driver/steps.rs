@@ -1,0 +1,111 @@
+//! The I/O of each step that the machine orders.
+
+use std::{sync::Arc, time::Duration};
+
+use tokenkeeper_core::machine::{Exchange, Outcome, Record, Step};
+
+use super::{Credential, Driver};
+use crate::store::Transaction;
+use crate::{Error, Issued, RecordFault, Refresh, runtime};
+
+/// How long a sign-in or a sign-out waits for an issuer that it can do without.
+const DISCOVERY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// `None` for a step on a store that there is not, which the machine never orders.
+pub(super) async fn perform<'a, T: Credential>(
+    driver: &'a Arc<Driver<T>>,
+    transaction: Option<&mut Transaction<'a, T>>,
+    step: Step<Arc<T>>,
+    has_slot: bool,
+) -> Option<Outcome<Arc<T>>> {
+    Some(match step {
+        Step::Exchange(from) => Outcome::Exchanged(exchange(driver, from).await),
+        Step::Lock => Outcome::Locked(lock(driver, transaction?, has_slot).await),
+        Step::Load => Box::pin(load(driver, transaction?)).await,
+        Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
+        Step::Unlock => {
+            transaction?.unlock().await;
+            Outcome::Unlocked
+        }
+    })
+}
+
+async fn exchange<T: Credential>(
+    driver: &Driver<T>,
+    from: Exchange<Arc<T>>,
+) -> Result<Issued<Arc<T>>, Error> {
+    match from.unless_unchanged {
+        None => tracing::info!(reason = ?from.reason, "refreshing"),
+        Some(_) => tracing::debug!("looking for a changed secret"),
+    }
+    let audience = driver.audience_setup().name.as_deref();
+    let refresh = Refresh::new(from, driver.name().cloned());
+    let began = driver.runtime().now();
+    let result = driver.setup.refresher.refresh(audience, refresh).await;
+    let issued = result.inspect_err(|error| tracing::debug!(%error, "exchange failed"))?;
+    Ok(driver.setup.credential.take_in(issued, began))
+}
+
+async fn lock<'a, T: Credential>(
+    driver: &'a Arc<Driver<T>>,
+    transaction: &mut Transaction<'a, T>,
+    has_slot: bool,
+) -> Result<(), Error> {
+    // A record that names its endpoint can be shared with programs that know no issuer.
+    if let Some(issuer) = driver.setup.refresher.issuer().filter(|it| it.binding().is_none()) {
+        let discovery = issuer.discover(driver.account_name());
+        runtime::within(driver.runtime(), DISCOVERY_PATIENCE, discovery).await;
+    }
+    let fleet = driver.setup.env.fleet.as_ref().filter(|_| !has_slot);
+    loop {
+        let locked = transaction.lock(fleet.map(|fleet| &fleet.lock_permits)).await;
+        let Some(other) = driver.audience_ahead() else { return locked };
+        transaction.unlock().await;
+        Box::pin(other.flush()).await?;
+    }
+}
+
+async fn load<T: Credential>(
+    driver: &Arc<Driver<T>>,
+    transaction: &mut Transaction<'_, T>,
+) -> Outcome<Arc<T>> {
+    while let Some(other) = driver.audience_ahead() {
+        if let Err(error) = other.flush().await {
+            return Outcome::Loaded(Err(error));
+        }
+    }
+    let mut outcome = match (read(driver, transaction).await, transaction.mismatched()) {
+        (Err(error), Some(record)) => Outcome::Mismatched(error, record),
+        (loaded, _) => Outcome::Loaded(loaded),
+    };
+    if let Outcome::Loaded(Ok(Some(record))) | Outcome::Mismatched(_, record) = &mut outcome {
+        (driver.setup.credential.date_record)(record);
+        if driver.setup.self_service
+            && let Some(stored) = &record.credential
+            && !driver.setup.refresher.owns(stored, driver.credential().as_deref()).await
+        {
+            record.credential = None;
+        }
+    }
+    outcome
+}
+
+/// A record that was made for an endpoint is ours if our issuer publishes that endpoint.
+pub(crate) async fn read<T: Credential>(
+    driver: &Driver<T>,
+    transaction: &mut Transaction<'_, T>,
+) -> Result<Option<Record<Arc<T>>>, Error> {
+    let Some(issuer) = driver.setup.refresher.issuer() else { return transaction.load().await };
+    if issuer.binding().is_none() {
+        let loaded = transaction.load().await;
+        let fault = loaded.as_ref().err().and_then(Error::record_fault);
+        if fault != Some(RecordFault::Foreign) || transaction.is_locked() {
+            return loaded;
+        }
+        issuer.discover(driver.account_name()).await?;
+    }
+    if let Some(binding) = issuer.binding() {
+        transaction.rebind(binding);
+    }
+    transaction.load().await
+}

@@ -1,0 +1,40 @@
+//! What the driver may know of a credential's type.
+
+use std::{any::Any, sync::Arc};
+
+use tokenkeeper_core::{Moment, machine::Record};
+
+use crate::{Issued, Tokens, store};
+
+pub(crate) struct CredentialType<T> {
+    date: fn(&mut Issued<T>, Moment),
+    /// The same, for a record that was loaded.
+    pub date_record: fn(&mut Record<Arc<T>>),
+    pub grant_hash: fn(&Arc<T>) -> Option<u64>,
+    /// Whether it holds nothing, as where a browser keeps the cookies.
+    pub is_blank: fn(&T) -> bool,
+}
+
+const TOKENS: CredentialType<Tokens> = CredentialType {
+    date: Issued::date,
+    date_record: Record::date,
+    // Only the refresh token counts, since that is all that an exchange spends.
+    grant_hash: |tokens| Some(store::short_hash(tokens.refresh_token()?.as_bytes())),
+    is_blank: |tokens| *tokens == Tokens::default(),
+};
+
+impl<T: 'static> CredentialType<T> {
+    const OPAQUE: Self =
+        Self { date: |_, _| {}, date_record: |_| {}, grant_hash: |_| None, is_blank: |_| false };
+
+    /// `Keeper::builder` takes any type with no bound of ours, and that may be [`Tokens`].
+    pub(crate) fn get() -> &'static Self {
+        (&TOKENS as &dyn Any).downcast_ref().unwrap_or(&Self::OPAQUE)
+    }
+
+    /// A sign-in, a seed or a refresher's result, as the machine is to have it.
+    pub(crate) fn take_in(&self, mut issued: Issued<T>, now: Moment) -> Issued<Arc<T>> {
+        (self.date)(&mut issued, now);
+        issued.map(Arc::new)
+    }
+}
