@@ -189,3 +189,15 @@ fn the_main_audience_alone_saves_a_change_of_subject() {
     main.on(Event::SubjectChanged, "lock");
     assert_eq!(main.machine.take_message(), Some(main.machine.superseding()));
 }
+
+#[test]
+fn a_refused_audience_leaves_the_mark_on_a_dead_grant() {
+    let (mut it, mut marked) = (audience(Role::Further), record(7, 0, 1));
+    marked.refusal = Some(Refusal::new(START.wall(), "dead".into()));
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.loaded(marked, "exchange 1 Forced");
+    it.clone().issued(Issued::unusable(1, error(ErrorKind::Misconfigured)), "save a refusal");
+    it.clone().issued(Issued::unusable(2, error(ErrorKind::Misconfigured)), "save 2");
+    it.issued(hour(1), "save 1");
+}

@@ -18,8 +18,8 @@ impl<T: Clone> Machine<T> {
     /// Takes in the result of an exchange that began at `sent`. Waiters get it once it is
     /// saved (G2).
     pub(super) fn stage(&mut self, cx: &mut Context<T>, mut issued: Issued<T>, sent: Moment) {
-        let (is_new_seed, presented) =
-            (self.replica.is_seed_due(), self.replica.hash(self.replica.grant()));
+        let is_new_seed = self.replica.is_seed_due();
+        let presented = self.replica.hash(self.replica.grant());
         self.replica.spend_seed();
         if is_new_seed {
             // It may be another user's, so it is a new sign-in (G8).
@@ -30,8 +30,15 @@ impl<T: Clone> Machine<T> {
         let start =
             self.schedule.exchanged(&mut issued, (sent, cx.now), old.and_then(Cached::expires));
         let defect = issued.defect.take();
+        // A server may refuse one audience before it looks at the grant, which is then as dead as it was.
+        let shows_nothing =
+            defect.is_some() && self.replica.hash(Some(issued.credential())) == presented;
+        let refusal = self.replica.record().refusal.clone().filter(|_| shows_nothing);
         let token = self.time(issued, start);
         self.replica.rotate(presented, &token, start, cx.after(self.policy.save_patience));
+        if let Some(refusal) = refusal {
+            self.replica.mark_refused(refusal);
+        }
         self.token.stage(defect.map_or(Ok(token), Err));
         self.backoff.forget_lost_reply();
         // Our own exchange is later news of the grant than another audience's.
