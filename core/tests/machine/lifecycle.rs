@@ -248,3 +248,21 @@ fn stale_outcomes_cancellations_and_rejections_do_nothing() {
     }
     assert_eq!((&it.machine, it.machine.credential()), (&before, Some(&9)));
 }
+
+#[test]
+fn a_forced_refresh_of_a_refused_grant_keeps_the_server_s_wait() {
+    let mut it = Driver::valid();
+    it.on(Event::Refresh, "wait, exchange 1 Forced");
+    it.failed(error(ErrorKind::NeedsReauth), "NeedsReauth, wake 1 with NeedsReauth");
+    it.on(Event::Refresh, "wait, exchange 1 Forced");
+    let throttled = error(ErrorKind::Transient).with_retry_after(seconds(13));
+    it.failed(throttled, "Failed(Transient), wake 1 with Transient");
+    it.pass(seconds(12));
+    it.on(Event::Refresh, "Transient");
+    assert_eq!(
+        (it.failure().retry_after(), it.status().state),
+        (Some(seconds(1)), State::NeedsReauth)
+    );
+    it.pass(seconds(1));
+    it.on(Event::Refresh, "wait, exchange 1 Forced");
+}

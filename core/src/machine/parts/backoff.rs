@@ -29,8 +29,8 @@ enum Gate {
     Rereading(Error, Moment),
     /// Shut until the time that the server set, even if a refresh is forced.
     Throttled(Error, Moment),
-    /// Shut until a sign-in, unless a refresh is forced.
-    NeedsReauth(Error),
+    /// Shut until a sign-in, unless a refresh is forced after the end of any wait that the server set.
+    NeedsReauth(Error, Moment),
 }
 
 impl Usual for Backoff {
@@ -47,7 +47,7 @@ impl Backoff {
     /// What keeps an exchange from starting.
     pub(crate) fn error(&self, now: Moment) -> Option<Error> {
         match &self.gate {
-            Gate::NeedsReauth(error) => Some(error.clone()),
+            Gate::NeedsReauth(error, _) => Some(error.clone()),
             Gate::Failed(error, until) | Gate::Throttled(error, until)
                 if !now.has_reached(*until) =>
             {
@@ -61,24 +61,35 @@ impl Backoff {
     pub(crate) fn until(&self) -> Option<Moment> {
         match self.gate {
             Gate::Failed(_, until) | Gate::Throttled(_, until) => Some(until),
-            Gate::Open | Gate::Rereading(..) | Gate::NeedsReauth(_) => None,
+            Gate::Open | Gate::Rereading(..) | Gate::NeedsReauth(..) => None,
         }
     }
 
     pub(crate) fn needs_reauth(&self) -> bool {
-        matches!(self.gate, Gate::NeedsReauth(_))
+        matches!(self.gate, Gate::NeedsReauth(..))
     }
 
     /// The server's word, if that is why a sign-in is needed. It may also be for want of a refresh token.
     pub(crate) fn refusal(&self) -> Option<&Error> {
         match &self.gate {
-            Gate::NeedsReauth(error) if !error.is(Cause::NothingToPresent) => Some(error),
+            Gate::NeedsReauth(error, _) if !error.is(Cause::NothingToPresent) => Some(error),
             _ => None,
         }
     }
 
     pub(crate) fn is_throttled(&self, now: Moment) -> bool {
         matches!(self.gate, Gate::Throttled(_, until) if !now.has_reached(until))
+    }
+
+    /// What holds back even a forced refresh.
+    pub(crate) fn demanded_wait(&self, now: Moment) -> Option<Error> {
+        match self.gate {
+            Gate::Throttled(..) => self.error(now),
+            Gate::NeedsReauth(_, until) if !now.has_reached(until) => {
+                Some(throttled(now.until(until)))
+            }
+            _ => None,
+        }
     }
 
     pub(crate) fn reply_lost(&self) -> bool {
@@ -107,9 +118,11 @@ impl Backoff {
         let error = error.with_retry_after(wait);
         self.plan_reread(policy, now, error.fingerprint());
         // A failed second try does not lift a refusal, or it would be announced again (G7).
-        if !self.needs_reauth() {
-            let gate = if asked.is_zero() { Gate::Failed } else { Gate::Throttled };
-            self.gate = gate(error.clone(), now.after(wait));
+        match &mut self.gate {
+            Gate::NeedsReauth(..) if asked.is_zero() => {}
+            Gate::NeedsReauth(_, until) => *until = now.after(asked),
+            gate if asked.is_zero() => *gate = Gate::Failed(error.clone(), now.after(wait)),
+            gate => *gate = Gate::Throttled(error.clone(), now.after(wait)),
         }
         error
     }
@@ -155,8 +168,7 @@ impl Backoff {
 
     /// The server has asked some machine for a wait. If it asked us, we keep its own words.
     pub(crate) fn throttle(&mut self, now: Moment, wait: Duration) -> Error {
-        let message = "the token endpoint has asked for a wait (Retry-After)";
-        let error = Error::new(ErrorKind::Transient, message).with_retry_after(wait);
+        let error = throttled(wait);
         if self.needs_reauth() {
             return error;
         }
@@ -168,10 +180,13 @@ impl Backoff {
 
     /// Returns whether this is news.
     pub(crate) fn require_reauth(&mut self, error: Error) -> bool {
-        !matches!(
-            core::mem::replace(&mut self.gate, Gate::NeedsReauth(error)),
-            Gate::NeedsReauth(_)
-        )
+        let is_news = !self.needs_reauth();
+        let wait_ends = match self.gate {
+            Gate::NeedsReauth(_, until) | Gate::Throttled(_, until) => until,
+            _ => Moment::default(),
+        };
+        self.gate = Gate::NeedsReauth(error, wait_ends);
+        is_news
     }
 
     /// Lets an exchange start. The next failure still backs off further.
@@ -213,4 +228,9 @@ impl Backoff {
 /// The wait that the server asked for with `error`; zero if it asked for none.
 pub(crate) fn wait_asked(policy: &Policy, error: &Error) -> Duration {
     error.retry_after().unwrap_or_default().min(policy.max_retry_after)
+}
+
+fn throttled(wait: Duration) -> Error {
+    let message = "the token endpoint has asked for a wait (Retry-After)";
+    Error::new(ErrorKind::Transient, message).with_retry_after(wait)
 }

@@ -56,10 +56,14 @@ impl<T: Clone> Machine<T> {
 
     pub(crate) fn force_refresh(&mut self, cx: &mut Context<T>) {
         let has_nothing = !self.can_exchange() && !self.replica.is_stored();
-        let is_barred = self.backoff.is_throttled(cx.now) || has_nothing;
+        let obstacle = if has_nothing {
+            self.backoff.error(cx.now)
+        } else {
+            self.backoff.demanded_wait(cx.now)
+        };
         if self.closed {
             cx.answer(closed());
-        } else if let Some(error) = self.backoff.error(cx.now).filter(|_| is_barred) {
+        } else if let Some(error) = obstacle {
             cx.answer(Answer::Failed(error));
         } else {
             if !self.backoff.needs_reauth() {
