@@ -145,3 +145,32 @@ fn a_seed_that_is_spent_through_a_sign_in_counts_as_used() {
     it.issued(hour(20), "save 20");
     assert_eq!(it.saving().used_seeds, [1]);
 }
+
+#[test]
+fn a_bare_grant_keeps_what_it_was_stored_with_even_if_that_was_refused_or_has_other_scopes() {
+    // Here a grant is a token's tens, and its units are what comes with that.
+    let config = Config::new(1).stored(true).grant_hash(|token| Some(u64::from(token / 10)));
+    let bare = |token| Event::SignIn(Issued::new(token).expires_in(Duration::ZERO));
+    let mut refused = record(7, 0, 15);
+    refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
+    let other =
+        error(ErrorKind::Store).with_record_fault(tokenkeeper_core::RecordFault::OtherSettings);
+
+    for stored in
+        [Outcome::Loaded(Ok(Some(refused.clone()))), Outcome::Mismatched(other, record(7, 0, 15))]
+    {
+        for (event, saved) in
+            [(bare(10), "save 15"), (bare(20), "save 20"), (Event::SignIn(hour(10)), "save 10")]
+        {
+            let mut it = Driver::new(config.clone());
+            it.on(event, "SignedIn, wait, lock");
+            it.locked("load");
+            it.done(stored.clone(), saved);
+        }
+    }
+    let mut it = Driver::new(config);
+    it.on(Event::Load, "load, wait");
+    it.loaded(refused, "NeedsReauth, wake 1 with done");
+    it.on(bare(10), "SignedIn, wait, lock");
+    assert_eq!(it.machine.credential(), Some(&15));
+}

@@ -283,6 +283,7 @@ impl<T: Clone> Replica<T> {
         self.record.used_seeds.sort_by_key(|hash| Some(*hash) != their_seed);
         stored.used_seeds.clone_from(&self.record.used_seeds);
 
+        self.complete_grant(&stored);
         if self.only_repeats(&stored) {
             return Comparison::OtherSignIn(stored);
         }
@@ -360,9 +361,23 @@ impl<T: Clone> Replica<T> {
             Some(Known::Spent) => true,
             Some(Known::Present) => {
                 self.record.spent.clone_from(&stored.spent);
-                self.record.expires_at.is_some_and(|end| end <= self.record.issued_at)
+                self.has_bare_grant()
             }
         }
+    }
+
+    /// A sign-in here may have brought a grant with no live token. It then lacks what `known` has with the
+    /// same grant, such as the key that it is bound to, even if `known` was refused or has other scopes.
+    pub(crate) fn complete_grant(&mut self, known: &Record<T>) {
+        let ours = self.hash(self.record.credential.as_ref());
+        if self.has_bare_grant() && ours.is_some() && ours == self.hash(known.credential.as_ref()) {
+            self.record.credential.clone_from(&known.credential);
+        }
+    }
+
+    fn has_bare_grant(&self) -> bool {
+        self.record.revision == 0
+            && self.record.expires_at.is_some_and(|end| end <= self.record.issued_at)
     }
 
     /// Takes over what is known to be spent, for a new sign-in with the same grant.

@@ -75,7 +75,7 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    pub(crate) fn sign_in(&mut self, cx: &mut Context<T>, mut issued: Issued<T>) {
+    pub(crate) fn sign_in(&mut self, cx: &mut Context<T>, issued: Issued<T>) {
         if self.closed {
             return cx.answer(closed());
         }
@@ -88,13 +88,7 @@ impl<T: Clone> Machine<T> {
             Some(_) => return cx.answer(Answer::Done),
             None => Vec::new(),
         };
-        // The bare grant lacks what ours has with it, such as the key that it is bound to.
-        if known.is_some()
-            && issued.lifetime_from(cx.now.wall()).is_some_and(|left| left.is_zero())
-            && let Some(ours) = &self.replica.record().credential
-        {
-            issued.credential = ours.clone();
-        }
+        let last = self.replica.record().clone();
         self.begin_sign_in(cx, Origin::User);
         if let Some(revocations) = &mut self.revocations {
             revocations.end_save();
@@ -102,6 +96,7 @@ impl<T: Clone> Machine<T> {
         self.replica.set_spent(spent);
         let token = self.time(issued, cx.now);
         self.replica.put(&token, cx.now);
+        self.replica.complete_grant(&last);
         self.token.set(Some(token));
         self.token.mark_used();
         self.announce_sign_in(cx);

@@ -185,6 +185,7 @@ impl<T: Clone> Machine<T> {
             }
             Outcome::Mismatched(error, stored) => {
                 if self.replica.may_replace(RecordFault::OtherSettings) {
+                    self.replica.complete_grant(&stored);
                     self.note_replaced(&stored);
                 }
                 self.on_not_loaded(cx, error, refusal);
