@@ -389,3 +389,24 @@ fn an_endpoint_that_has_had_its_share_goes_on_as_its_calls_end() {
     assert_eq!(granted, [1, 1, 1, 1, 0, 0]);
     assert_eq!([0, 1, 2].map(|call| on(call, SlotNeed::None)), [1, 1, 0]);
 }
+
+#[test]
+fn an_endpoint_with_no_call_goes_past_the_bound_once_the_others_hang_and_that_has_a_bound_too() {
+    let mut policy = Policy::default();
+    policy.max_concurrent_exchanges = 1;
+    let mut slots = Slots::overall(policy);
+    let wanted =
+        |call, endpoint| SlotEvent::Need(ClaimId::new(call, endpoint), SlotNeed::Wanted(Waiting));
+    let at_once = (0..40).map(|call| slots.handle(START, wanted(call, call / 2)).len());
+    assert_eq!(at_once.sum::<usize>(), 2);
+
+    let (mut now, mut later) = (START, Vec::new());
+    while let Some(deadline) = slots.deadline(now) {
+        now = START.after(deadline);
+        later.push((deadline.as_secs(), slots.handle(now, SlotEvent::Tick).len()));
+    }
+    assert_eq!(
+        later,
+        Vec::from_iter((1..=9).map(|round| (2 * round, if round < 9 { 2 } else { 0 })))
+    );
+}

@@ -7,7 +7,6 @@ mod checks;
 mod coverage;
 mod history;
 mod host;
-mod known;
 mod plan;
 mod program;
 mod run;
@@ -17,7 +16,6 @@ mod world;
 
 pub use checks::{Judgement, Limit, Rule};
 pub use history::History;
-pub use known::Known;
 pub use plan::{Feature, PAIRS, Plan, shrink};
 pub use run::run;
 pub use survey::Survey;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, panic, thread};
 
-use tokenkeeper_sim::{Known, PAIRS, Plan, Survey, breaks, describe, judge, run, shrink};
+use tokenkeeper_sim::{PAIRS, Plan, Survey, breaks, describe, judge, run, shrink};
 
 const USAGE: &str = "usage: tests/run sim [SECONDS | seeds FROM TO | seed SEED | trace SEED]";
 
@@ -37,8 +37,8 @@ fn main() -> ExitCode {
 fn command(arguments: &[String]) -> Result<bool, String> {
     let number = |text: &str| text.parse::<u64>().map_err(|_| USAGE.to_owned());
     match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
-        [] => survey(FIXED_SEEDS, Duration::MAX, true),
-        ["seeds", from, to] => survey(number(from)?..number(to)?, Duration::MAX, false),
+        [] => Ok(survey(FIXED_SEEDS, Duration::MAX, true)),
+        ["seeds", from, to] => Ok(survey(number(from)?..number(to)?, Duration::MAX, false)),
         ["seed", seed] => Ok(replay(&Plan::draw(number(seed)?))),
         ["trace", seed] => {
             let plan = Plan::draw(number(seed)?);
@@ -47,16 +47,15 @@ fn command(arguments: &[String]) -> Result<bool, String> {
         }
         [seconds] => {
             let fresh = FIXED_SEEDS.end + RandomState::new().hash_one(()) % 1_000_000_000_000;
-            survey(fresh..u64::MAX, Duration::from_secs(number(seconds)?), false)
+            Ok(survey(fresh..u64::MAX, Duration::from_secs(number(seconds)?), false))
         }
         _ => Err(USAGE.into()),
     }
 }
 
 /// A short run cannot reach everything, so only the fixed one `must_cover` it.
-fn survey(seeds: Range<u64>, span: Duration, must_cover: bool) -> Result<bool, String> {
-    let (survey, next, began) =
-        (Survey::new(Known::all()?), AtomicU64::new(seeds.start), Instant::now());
+fn survey(seeds: Range<u64>, span: Duration, must_cover: bool) -> bool {
+    let (survey, next, began) = (Survey::default(), AtomicU64::new(seeds.start), Instant::now());
     let threads = thread::available_parallelism().map_or(1, usize::from);
     println!("seeds from {}, on {threads} threads", seeds.start);
     thread::scope(|scope| {
@@ -79,7 +78,7 @@ fn survey(seeds: Range<u64>, span: Duration, must_cover: bool) -> Result<bool, S
         0 => println!("all {} pairs of features have met", PAIRS.len()),
         count => println!("{count} gaps, such as:\n{}", gaps[..count.min(20)].join("\n")),
     }
-    Ok(failures.is_empty() && (gaps.is_empty() || !must_cover))
+    failures.is_empty() && (gaps.is_empty() || !must_cover)
 }
 
 fn replay(plan: &Plan) -> bool {

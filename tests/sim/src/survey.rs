@@ -5,15 +5,14 @@ use std::fmt;
 use std::sync::Mutex;
 
 use crate::coverage::Coverage;
-use crate::known::{Known, explain};
 use crate::{Judgement, Limit, Plan, Rule, run, shrink};
 
-/// A run stops once it has so many new failures, since most will have one cause.
+/// A run stops once it has so many failures, since most will have one cause.
 const MOST_FAILURES: usize = 60;
 
 /// Any number of threads can add to one.
+#[derive(Default)]
 pub struct Survey {
-    known: Vec<Known>,
     totals: Mutex<Totals>,
 }
 
@@ -22,17 +21,11 @@ struct Totals {
     runs: u64,
     coverage: Coverage,
     excuses: BTreeMap<Limit, u64>,
-    /// How many runs had each known failure.
-    known: BTreeMap<&'static str, u64>,
     /// Shrunk, in the order in which they were found.
-    new: Vec<(Known, Plan)>,
+    failures: Vec<(Rule, Plan)>,
 }
 
 impl Survey {
-    pub fn new(known: Vec<Known>) -> Self {
-        Self { known, totals: Mutex::default() }
-    }
-
     /// Returns whether it is worth going on.
     pub fn add(&self, seed: u64) -> bool {
         let plan = Plan::draw(seed);
@@ -47,39 +40,34 @@ impl Survey {
         for (limit, count) in excuses {
             *totals.excuses.entry(limit).or_default() += count;
         }
-        totals.new.len() < MOST_FAILURES
+        totals.failures.len() < MOST_FAILURES
     }
 
     pub fn runs(&self) -> u64 {
         self.totals().runs
     }
 
-    /// Each new failure's rule, and its smallest plan.
+    /// Each failure's rule, and its smallest plan.
     pub fn failures(&self) -> Vec<(Rule, Plan)> {
-        self.totals().new.iter().map(|(entry, plan)| (entry.rule, plan.clone())).collect()
+        self.totals().failures.clone()
     }
 
-    /// What was never reached, and each known failure that its seed no longer shows.
+    /// What was never reached.
     pub fn gaps(&self) -> Vec<String> {
-        let mended = self.known.iter().filter(|it| !crate::breaks(&Plan::draw(it.seed), it.rule));
-        let mended = mended.map(|it| {
-            format!("seed {} no longer breaks {}; take it off the list", it.seed, it.rule)
-        });
-        mended.chain(self.totals().coverage.gaps()).collect()
+        self.totals().coverage.gaps()
     }
 
+    /// Shrinking is slow, so a failure that looks like an earlier one is passed over.
     fn add_failure(&self, plan: &Plan, rule: Rule) {
-        let plan = match explain(&self.known, plan.clone(), rule) {
-            Ok(entry) => return *self.totals().known.entry(entry.name).or_default() += 1,
-            Err(plan) => *plan,
+        let used = plan.used();
+        let is_alike = |(known, smallest): &(Rule, Plan)| {
+            *known == rule && smallest.used().iter().all(|feature| used.contains(feature))
         };
-        if self.totals().new.iter().any(|(entry, _)| entry.fits(&plan, rule)) {
-            return;
+        if !self.totals().failures.iter().any(is_alike) {
+            eprintln!("seed {} breaks {rule}", plan.seed);
+            let smallest = shrink(plan.clone(), |smaller| crate::breaks(smaller, rule));
+            self.totals().failures.push((rule, smallest));
         }
-        eprintln!("seed {} breaks {rule}, and that is not on the list", plan.seed);
-        let plan = shrink(plan, |smaller| crate::breaks(smaller, rule));
-        let entry = Known { name: "new", rule, seed: plan.seed, features: plan.used() };
-        self.totals().new.push((entry, plan));
     }
 
     fn totals(&self) -> std::sync::MutexGuard<'_, Totals> {
@@ -105,11 +93,8 @@ impl fmt::Display for Survey {
                 limit.source().0
             )?;
         }
-        writeln!(f, "known failures, by how often they were seen:")?;
-        totals.known.iter().try_for_each(|(name, runs)| writeln!(f, "{runs:>10}  {name}"))?;
-        for (Known { rule, seed, features, .. }, _) in &totals.new {
-            let features = Vec::from_iter(features.iter().map(|feature| format!("{feature:?}")));
-            writeln!(f, "new failure: {seed} {rule} {}", features.join(" "))?;
+        for (rule, plan) in &totals.failures {
+            writeln!(f, "failure: {} {rule} {:?}", plan.seed, plan.used())?;
         }
         Ok(())
     }

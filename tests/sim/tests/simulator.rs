@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, thread};
 
-use tokenkeeper_sim::{Feature, Known, Limit, Plan, Survey, breaks, describe, run, shrink};
+use tokenkeeper_sim::{Feature, Limit, Plan, Survey, describe, run, shrink};
 
 /// Crowds are slow in a build that is not optimised.
 fn small_plans() -> impl Iterator<Item = Plan> {
@@ -41,24 +41,27 @@ fn shrinking_leaves_only_what_is_needed() {
 }
 
 #[test]
-fn a_failure_that_is_not_listed_is_reported_with_its_story() {
-    let known = Known::all().unwrap();
-    let Known { seed, rule, .. } = *known.iter().find(|it| it.rule == "G1-retry-after").unwrap();
-    let [with_list, without] = [known, Vec::new()].map(Survey::new);
-    with_list.add(seed);
-    without.add(seed);
-
-    assert!(with_list.failures().is_empty());
-    let (_, plan) = without.failures().into_iter().find(|(it, _)| *it == rule).unwrap();
-    assert!(breaks(&plan, rule));
-    let story = describe(&plan, rule);
+fn a_story_has_its_features_its_timeline_and_the_command_that_repeats_it() {
+    let is_throttled = |plan: &Plan| trace(plan).iter().any(|it| it.contains("Throttled"));
+    let plan = small_plans().find(|it| it.has(Feature::Audiences) && is_throttled(it)).unwrap();
+    let (story, seed) = (describe(&plan, "G1-retry-after"), plan.seed);
     assert!(story.contains("Audiences") && story.contains("is answered: Throttled"), "{story}");
     assert!(story.ends_with(&format!("tests/run sim seed {seed}")), "{story}");
 }
 
+/// The short simulation that plain `cargo test` has time for.
+#[test]
+fn the_first_seeds_break_no_rule() {
+    let survey = Survey::default();
+    for plan in small_plans().take(100) {
+        survey.add(plan.seed);
+    }
+    assert!(survey.failures().is_empty(), "{survey}");
+}
+
 #[test]
 fn a_few_runs_leave_gaps_that_are_named() {
-    let survey = Survey::new(Vec::new());
+    let survey = Survey::default();
     survey.add(small_plans().next().unwrap().seed);
     let gaps = survey.gaps();
     assert!(gaps.iter().any(|gap| gap == "Cookies never met WrongKey"), "{gaps:?}");

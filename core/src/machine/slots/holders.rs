@@ -3,12 +3,11 @@ use core::time::Duration;
 
 use super::queue::ClaimId;
 
-/// A call that has taken this long may hang, and no longer keeps others out of a small window.
-const STALL: Duration = Duration::from_secs(5);
-
 /// The renewals that have a slot.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Holders {
+    /// A call that has taken this long may hang, and no longer keeps others out.
+    patience: Duration,
     /// When each would stall.
     all: BTreeMap<ClaimId, Duration>,
     calling: BTreeSet<(Duration, ClaimId)>,
@@ -18,6 +17,16 @@ pub(super) struct Holders {
 }
 
 impl Holders {
+    pub(super) fn new(patience: Duration) -> Self {
+        Self {
+            patience,
+            all: BTreeMap::new(),
+            calling: BTreeSet::new(),
+            stalled: BTreeSet::new(),
+            by_account: BTreeMap::new(),
+        }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.all.len()
     }
@@ -41,7 +50,7 @@ impl Holders {
     }
 
     pub(super) fn insert(&mut self, claim: ClaimId, now: Duration) {
-        let stalls = now.saturating_add(STALL);
+        let stalls = now.saturating_add(self.patience);
         self.all.insert(claim, stalls);
         self.calling.insert((stalls, claim));
         *self.by_account.entry(claim.account()).or_default() += 1;

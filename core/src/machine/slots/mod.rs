@@ -23,6 +23,10 @@ use crate::{Error, Moment, Policy};
 
 /// How many slots may be held past the limit by renewals that are only saving.
 const MAX_FINISHING: usize = 128;
+/// A call that has taken this long no longer counts against a limit that has dropped.
+const STALL: Duration = Duration::from_secs(5);
+/// The same among all endpoints, where it is another's callers who wait meanwhile.
+const STALL_AMONG_ENDPOINTS: Duration = Duration::from_secs(2);
 
 /// What a renewal needs from [`Slots`], as [`Machine::slot_need`](super::Machine::slot_need) says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -72,20 +76,33 @@ impl Slots {
     pub fn new(policy: impl Into<Arc<Policy>>) -> Self {
         let policy = policy.into();
         let window = Window::adaptive(policy.max_concurrent_exchanges);
-        let (queue, holders, breaker) = Default::default();
-        Self { policy, queue, holders, window, breaker, pace: Pace::default(), shares: None }
+        Self {
+            policy,
+            queue: Queue::default(),
+            holders: Holders::new(STALL),
+            window,
+            breaker: Breaker::default(),
+            pace: Pace::default(),
+            shares: None,
+        }
     }
 
     /// A bound on the calls to all endpoints together. It is a quarter above that of one, and an
     /// endpoint gets a slot of that quarter only while it has fewer calls than there are slots left.
-    /// So those that hang cannot stop the rest.
+    /// While calls hang, up to 16 endpoints that have none in flight may each go past it with one. So those
+    /// that hang cannot stop the rest.
     ///
     /// Take its slot second, with a [`ClaimId`] whose `account` names the endpoint. Tell it of no exchange.
     pub fn overall(policy: impl Into<Arc<Policy>>) -> Self {
         let slots = Self::new(policy);
         let each = slots.window.max();
         let max = each.saturating_add(each.div_ceil(4));
-        Self { window: Window::fixed(max), shares: Some(Shares::new(each, max)), ..slots }
+        Self {
+            holders: Holders::new(STALL_AMONG_ENDPOINTS),
+            window: Window::fixed(max),
+            shares: Some(Shares::new(each, max)),
+            ..slots
+        }
     }
 
     /// Applies `event`, and returns the requests that are now granted or refused.
@@ -119,7 +136,7 @@ impl Slots {
             self.breaker.reopens(now),
             self.pace.resumes(&self.policy, now),
         ];
-        self.queue.peek().and(ends.into_iter().flatten().min())
+        ends.into_iter().flatten().min().filter(|_| self.is_anyone_waiting())
     }
 
     /// How many exchanges may be in flight at present.
@@ -129,9 +146,11 @@ impl Slots {
 
     /// Whether nobody holds a slot or waits for one.
     pub fn is_idle(&self) -> bool {
-        self.holders.len() == 0
-            && self.queue.peek().is_none()
-            && self.shares.as_ref().is_none_or(Shares::is_empty)
+        self.holders.len() == 0 && !self.is_anyone_waiting()
+    }
+
+    fn is_anyone_waiting(&self) -> bool {
+        self.queue.peek().is_some() || self.shares.as_ref().is_some_and(Shares::has_deferred)
     }
 
     fn release(&mut self, claim: ClaimId) {
@@ -167,15 +186,15 @@ impl Slots {
 
     /// The verdict for the head of the queue, if there is one yet.
     fn admit(&mut self, now: Moment) -> Option<(ClaimId, Result<(), Error>)> {
-        let (holders, max) = (&self.holders, self.window.max());
+        let holders = &self.holders;
         let has_room = holders.calling() < self.window.size()
-            && holders.in_flight() < max
-            && holders.len() < max.saturating_add(MAX_FINISHING);
+            && holders.len() < self.window.max().saturating_add(MAX_FINISHING);
         if let Some(shares) = &mut self.shares {
             let claim = has_room.then(|| shares.pop(&mut self.queue, holders))??;
             self.holders.insert(claim, now.monotonic());
             return Some((claim, Ok(())));
         }
+        let has_room = has_room && holders.in_flight() < self.window.max();
         let (claim, priority) = match self.pace.resumes(&self.policy, now) {
             Some(_) => self.queue.peek_past_keep_alive()?,
             None => self.queue.peek()?,

@@ -3,6 +3,9 @@ use alloc::collections::BTreeMap;
 use super::holders::Holders;
 use super::queue::{ClaimId, Queue};
 
+/// How many endpoints may each have one call past the bound, while others' calls hang.
+const MAX_PAST_BOUND: usize = 16;
+
 /// Keeps the last of the slots that all endpoints share from those that have many already, since
 /// their calls may hang. Here a claim's account names its endpoint.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -19,8 +22,8 @@ impl Shares {
         Self { open_to_all, max, deferred: BTreeMap::new() }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.deferred.is_empty()
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
     }
 
     pub(super) fn remove(&mut self, claim: ClaimId) {
@@ -32,13 +35,17 @@ impl Shares {
         }
     }
 
-    /// Takes out the next request that is within its endpoint's share. Call it only if a slot is free.
+    /// Takes out the next request that is within its endpoint's share. Call it only if a slot is free,
+    /// or is held by a call that has stalled.
     pub(super) fn pop(&mut self, queue: &mut Queue, holders: &Holders) -> Option<ClaimId> {
         let neediest = self.deferred.iter_mut().min_by_key(|(it, _)| holders.in_flight_for(**it));
         let (open_to_all, max) = (self.open_to_all, self.max);
         let has_room = |claim: &ClaimId| {
-            let left = max.saturating_sub(holders.in_flight());
-            holders.in_flight() < open_to_all || holders.in_flight_for(claim.account()) < left
+            let all = holders.in_flight();
+            match holders.in_flight_for(claim.account()) {
+                0 => all < max.saturating_add(MAX_PAST_BOUND),
+                own => all < open_to_all || own < max.saturating_sub(all),
+            }
         };
         if let Some((_, deferred)) = neediest
             && let Some((claim, _)) = deferred.peek().filter(|(claim, _)| has_room(claim))

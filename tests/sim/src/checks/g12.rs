@@ -1,7 +1,9 @@
 //! G12. Bounded load.
 
+use std::collections::BTreeSet;
+
 use super::Judgement;
-use crate::history::{History, Message};
+use crate::history::{History, Message, Stamp};
 use crate::plan::Feature::*;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -14,7 +16,11 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         in_flight.push(exchange);
         let ours = in_flight.iter().filter(|it| it.life == exchange.life);
         let here = ours.clone().filter(|it| it.host == exchange.host).count();
-        if here > sets * each || ours.count() > sets * (each + each.div_ceil(4)) {
+        // While calls hang, each further endpoint may make one past the bound.
+        let endpoints = BTreeSet::from_iter(ours.clone().map(|it| it.host)).len();
+        let may_hang = history.had(&[Hang, SlowDiscovery, Freeze], Stamp::default(), exchange.left);
+        let past_bound = if may_hang { endpoints.saturating_sub(1) } else { 0 };
+        if here > sets * each || ours.count() > sets * (each + each.div_ceil(4) + past_bound) {
             judgement.fail(
                 "G12-slots",
                 format!("{exchange} is one more than the limit of {each} allows"),
