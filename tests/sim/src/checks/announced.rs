@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokenkeeper::Change;
 
 use super::{Judgement, Limit};
-use crate::history::{History, Message, STORE_TROUBLES, Stamp, Verdict, Work};
+use crate::history::{Call, History, Message, STORE_TROUBLES, Stamp, Verdict, Way, Work};
 use crate::plan::Feature::*;
 
 /// Long enough to look in the store, for each audience.
@@ -28,11 +28,19 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if present != grant || is_closed || history.lives[life].ended < by {
             continue;
         }
+        // A token that is handed in again may change nothing, and one refusal is announced once.
+        let brings_it = |it: &&Call| matches!(it.work, Work::SignIn(known, _) if known == grant);
+        let since = match sign_in.work {
+            Work::SignIn(_, Way::Again) if sign_in.life != life => {
+                history.switches(life, account).find(brings_it).unwrap_or(sign_in).began
+            }
+            _ => sign_in.began,
+        };
         let mut news = history.news.iter().filter(|it| (it.life, it.account) == (life, account));
         // Keep-alive has no key to announce for an account that is known by its hash.
-        if !news.any(|it| {
-            sign_in.began < it.at && it.at < by && matches!(it.change, Change::NeedsReauth(_))
-        }) {
+        if !news
+            .any(|it| since < it.at && it.at < by && matches!(it.change, Change::NeedsReauth(_)))
+        {
             let limits = [
                 (history.had(STORE_TROUBLES, Stamp::default(), by), Limit::StoreFailure),
                 (history.had_in(life, &[Freeze], left, by), Limit::Frozen),
