@@ -77,6 +77,10 @@ impl Bookkeeping {
         self.record.credential == *digest
     }
 
+    pub(super) fn is_before(&self, record: &Record<Tokens>) -> bool {
+        self.record.sign_in == record.sign_in && self.record.revision < record.revision
+    }
+
     /// The record that was written, around the tokens that the file has kept of it.
     pub(super) fn into_record(self, tokens: Option<Tokens>) -> Record<Tokens> {
         let mut record = self.record.with_credential(tokens.map(|it| self.facts.restore(it)));

@@ -54,8 +54,13 @@ impl Mirror {
             result => result,
         };
         let saved = bytes.map(read).transpose()?.unwrap_or_default();
-        let (digest, books) = (digest(&saved), Bookkeeping::read(format, &saved)?);
-        if let Some(index) = self.written.iter().position(|(written, _)| *written == digest) {
+        let digest = digest(&saved);
+        let bookkeeping = Bookkeeping::read(format, &saved)?.filter(|it| it.is_for(&digest));
+        // A save may leave the tokens as they were, if the format keeps only one that does not rotate.
+        let has_landed = |(written, record): &(Digest, Record<Tokens>)| {
+            *written == digest && !bookkeeping.as_ref().is_some_and(|it| it.is_before(record))
+        };
+        if let Some(index) = self.written.iter().position(has_landed) {
             self.written.swap(0, index);
             self.saved();
         }
@@ -64,8 +69,8 @@ impl Mirror {
 
         let tokens = saved.tokens.clone().map(|tokens| Issued::from(tokens).credential);
         let has_access_token = tokens.as_ref().is_some_and(|it| it.access_token().is_some());
-        let mut record = match (books.filter(|books| books.is_for(&digest)), &last) {
-            (Some(books), _) => books.into_record(tokens),
+        let mut record = match (bookkeeping, &last) {
+            (Some(bookkeeping), _) => bookkeeping.into_record(tokens),
             (None, Some(last)) if is_known => last.clone(),
             (None, None) if digest.is_none() => return Ok(None),
             (None, Some(last)) if keeps_token(last, &saved) => rotated(last, tokens),
