@@ -295,9 +295,12 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         let Inner { setup, resolve, table, .. } = &*self.0;
         match &account.key {
             Some(key) => {
-                let was_in_memory = table.lock().contains(key);
-                keep_alive::run(&self.get(key).driver, max_idle).await;
-                if !was_in_memory {
+                let was_in_memory = table.lock().last_use(key).is_some();
+                let keeper = self.get(key);
+                let our_use = table.lock().last_use(key);
+                keep_alive::run(&keeper.driver, max_idle).await;
+                drop(keeper);
+                if !was_in_memory && table.lock().last_use(key) == our_use {
                     self.evict(key);
                 }
             }

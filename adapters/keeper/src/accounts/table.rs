@@ -40,8 +40,9 @@ impl<T: Credential> Table<T> {
         self.entries.len()
     }
 
-    pub(super) fn contains(&self, key: &str) -> bool {
-        self.entries.contains_key(key)
+    /// It differs once anyone has asked for the account again.
+    pub(super) fn last_use(&self, key: &str) -> Option<u64> {
+        self.entries.get(key).map(|entry| entry.last_use)
     }
 
     pub(super) fn is_closed(&self) -> bool {

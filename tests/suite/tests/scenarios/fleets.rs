@@ -456,3 +456,24 @@ fn accounts_are_listed_on_a_tokio_runtime_with_no_timers() {
         }
     });
 }
+
+#[test]
+fn keep_alive_evicts_no_account_that_a_caller_has_asked_for_meanwhile() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    sign_in(&rig, &host(&rig, &folder).accounts(10), 2);
+    rig.advance(20 * DAY);
+    let accounts = host(&rig, &folder).accounts(10);
+    let (server, caller) = (rig.server.clone(), accounts.clone());
+    // Both accounts are in memory by the second call, and neither refresh has ended.
+    let has_called = AtomicUsize::new(0);
+    let both = std::sync::Barrier::new(2);
+    rig.route("/token", move |request| {
+        if has_called.fetch_add(1, SeqCst) == 1 {
+            caller.get("user-0");
+        }
+        both.wait();
+        server.handle(request).unwrap()
+    });
+    accounts.keep_alive_once_blocking(Duration::from_secs(30 * DAY)).unwrap();
+    assert_eq!((accounts.len(), accounts.evict("user-0")), (1, true));
+}

@@ -151,3 +151,14 @@ fn a_spent_seed_stays_spent_after_a_sign_in_with_other_scopes() {
     assert_eq!(client.keeper().token_blocking().unwrap_err().kind(), ErrorKind::NeedsReauth);
     assert_eq!(rig.token_calls(), 2);
 }
+
+#[test]
+fn an_account_s_own_provider_is_checked_as_a_client_s_is() {
+    let host = Host::new();
+    let provider = host.rig.provider();
+    let client = start(&host, &provider, ALL);
+    let accounts = client.keeper().accounts_with(10, move |_| Ok(provider.clone().dpop()));
+    let error = accounts.get("ann").sign_in_blocking(host.rig.server.sign_in()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Misconfigured);
+    assert_says(&error, "no room for the DPoP key");
+}
