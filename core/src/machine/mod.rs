@@ -66,7 +66,6 @@ use parts::jitter::Jitter;
 use parts::mailbox::Mailbox;
 use parts::pause::Pause;
 use parts::polling::Polling;
-use parts::rare::Rare;
 use parts::renewal::{Renewal, Stage};
 use parts::replica::{Origin, Replica};
 use parts::revocations::Revocations;
@@ -88,11 +87,11 @@ pub struct Machine<T> {
     replica: Replica<T>,
     /// What callers are handed. It lags behind `replica` until that is saved.
     token: TokenCache<T>,
-    schedule: Rare<Schedule>,
-    backoff: Rare<Backoff>,
-    pause: Rare<Pause>,
+    schedule: Schedule,
+    backoff: Backoff,
+    pause: Pause,
     /// The same brake, on refreshes after uploads that were cut off.
-    upload_pause: Rare<Pause>,
+    upload_pause: Pause,
 
     waiters: Waiters,
     /// Why an exchange is needed, for as long as one is.
@@ -119,7 +118,7 @@ impl<T: Clone> Machine<T> {
             grant_hash,
         } = config;
         let jitter = Jitter::new(entropy);
-        let schedule = Rare::<Schedule>::default();
+        let schedule = Schedule::default();
         let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
         let mut replica = Replica::new(entropy, stored, grant_hash);
         if let Some(seed) = &seed {
@@ -133,9 +132,9 @@ impl<T: Clone> Machine<T> {
             replica,
             token: TokenCache::new(seed, stored),
             schedule,
-            backoff: Rare::default(),
-            pause: Rare::default(),
-            upload_pause: Rare::default(),
+            backoff: Backoff::default(),
+            pause: Pause::default(),
+            upload_pause: Pause::default(),
             waiters: Waiters::default(),
             demand: None,
             polling: Polling::default(),
@@ -198,7 +197,6 @@ impl<T: Clone> Machine<T> {
         for change in cx.changes() {
             self.mailbox.note_change(change);
         }
-        self.shrink();
         context.into_actions()
     }
 
@@ -289,14 +287,6 @@ impl<T: Clone> Machine<T> {
         };
         let began = self.renewal.began(&self.policy);
         began.is_some_and(|began| now.monotonic() < began.saturating_add(patience))
-    }
-
-    fn shrink(&mut self) {
-        self.token.shrink();
-        self.schedule.shrink();
-        self.backoff.shrink();
-        self.pause.shrink();
-        self.upload_pause.shrink();
     }
 }
 

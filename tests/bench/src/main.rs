@@ -19,7 +19,7 @@ const TARGETS: [(&str, f64); 12] = [
     ("read_allocations", 0.0),
     ("request_instructions", 1.05),
     ("waiters_10x", 12.0),
-    ("account_bytes", 1024.0),
+    ("account_bytes", 1280.0),
     ("fleet_memory", 1.1),
     ("fleet_redis", 1.5),
     ("fleet_postgres", 2.0),

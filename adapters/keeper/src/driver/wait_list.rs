@@ -1,13 +1,12 @@
 //! The callers who wait for the machine's answer.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
+use std::collections::BTreeMap;
 use std::{sync::Arc, task::Waker};
 
 use tokenkeeper_core::machine::{Answer, WaiterId};
 
 /// Where each waiter's waker, and then its answer, is kept.
-pub(crate) struct WaitList<T>(HashMap<WaiterId, Entry<T>, BuildHasherDefault<InOrder>>);
+pub(crate) struct WaitList<T>(BTreeMap<WaiterId, Entry<T>>);
 
 pub(crate) enum Entry<T> {
     Waiting(Option<Waker>),
@@ -16,7 +15,7 @@ pub(crate) enum Entry<T> {
 
 impl<T> WaitList<T> {
     pub(crate) fn new() -> Self {
-        Self(HashMap::default())
+        Self(BTreeMap::new())
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -53,29 +52,6 @@ impl<T> WaitList<T> {
     }
 
     pub(crate) fn remove(&mut self, id: WaiterId) -> Option<Entry<T>> {
-        let entry = self.0.remove(&id);
-        if self.0.is_empty() {
-            self.0.shrink_to_fit();
-        }
-        entry
-    }
-}
-
-/// Ids come in order, so keeping their low bits puts neighbours side by side in the table.
-#[derive(Default)]
-struct InOrder(u64);
-
-impl Hasher for InOrder {
-    fn write_u64(&mut self, id: u64) {
-        // The table tells entries apart by the top seven bits.
-        self.0 = id ^ (id << 57);
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
+        self.0.remove(&id)
     }
 }

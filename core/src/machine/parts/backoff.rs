@@ -1,56 +1,53 @@
-use alloc::format;
+use alloc::{boxed::Box, format};
 use core::time::Duration;
 
+use self::Kind::{Failed, NeedsReauth, Rereading, Throttled};
 use super::jitter::{Jitter, doubled};
-use super::rare::Usual;
 use crate::error::Cause;
 use crate::{Error, ErrorKind, Moment, Policy};
 
 /// What has gone wrong with renewals, and so whether an exchange may start.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Backoff {
-    gate: Gate,
+    /// `None` while an exchange may start.
+    barrier: Option<Box<Barrier>>,
     /// Transient failures in a row.
     failures: u32,
     /// An exchange of the present credential got no reply.
     reply_lost: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Barrier {
+    kind: Kind,
+    error: Error,
+    /// The end of the backoff, or of a wait that the server has set.
+    until: Moment,
     /// When to fetch again the secrets that the last exchange failed with.
-    next_reread: Moment,
+    next_reread: Option<Moment>,
     /// How many exchanges in a row have failed, each with new secrets.
     vain_changes: u32,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum Gate {
-    Open,
-    /// Shut until then, unless a refresh is forced.
-    Failed(Error, Moment),
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Kind {
+    /// Shut until its end, unless a refresh is forced.
+    Failed,
     /// The same, but open to one exchange if a fetched secret has changed.
-    Rereading(Error, Moment),
-    /// Shut until the time that the server set, even if a refresh is forced.
-    Throttled(Error, Moment),
-    /// Shut until a sign-in, unless a refresh is forced after the end of any wait that the server set.
-    NeedsReauth(Error, Moment),
-}
-
-impl Usual for Backoff {
-    const USUAL: &Self = &Self {
-        gate: Gate::Open,
-        failures: 0,
-        reply_lost: false,
-        next_reread: Moment::NEVER,
-        vain_changes: 0,
-    };
+    Rereading,
+    /// Shut until its end, even if a refresh is forced.
+    Throttled,
+    /// Shut until a sign-in, unless a refresh is forced after its end.
+    NeedsReauth,
 }
 
 impl Backoff {
     /// What keeps an exchange from starting.
     pub(crate) fn error(&self, now: Moment) -> Option<Error> {
-        match &self.gate {
-            Gate::NeedsReauth(error, _) => Some(error.clone()),
-            Gate::Failed(error, until) | Gate::Throttled(error, until)
-                if !now.has_reached(*until) =>
-            {
+        let Barrier { kind, error, until, .. } = self.barrier.as_deref()?;
+        match kind {
+            NeedsReauth => Some(error.clone()),
+            Failed | Throttled if !now.has_reached(*until) => {
                 Some(error.clone().with_retry_after(now.until(*until)))
             }
             _ => None,
@@ -59,35 +56,28 @@ impl Backoff {
 
     /// The end of the last failure's backoff, which may have passed.
     pub(crate) fn until(&self) -> Option<Moment> {
-        match self.gate {
-            Gate::Failed(_, until) | Gate::Throttled(_, until) => Some(until),
-            Gate::Open | Gate::Rereading(..) | Gate::NeedsReauth(..) => None,
-        }
+        self.barrier(&[Failed, Throttled]).map(|it| it.until)
     }
 
     pub(crate) fn needs_reauth(&self) -> bool {
-        matches!(self.gate, Gate::NeedsReauth(..))
+        self.barrier(&[NeedsReauth]).is_some()
     }
 
     /// The server's word, if that is why a sign-in is needed. It may also be for want of a refresh token.
     pub(crate) fn refusal(&self) -> Option<&Error> {
-        match &self.gate {
-            Gate::NeedsReauth(error, _) if !error.is(Cause::NothingToPresent) => Some(error),
-            _ => None,
-        }
+        Some(&self.barrier(&[NeedsReauth])?.error).filter(|it| !it.is(Cause::NothingToPresent))
     }
 
     pub(crate) fn is_throttled(&self, now: Moment) -> bool {
-        matches!(self.gate, Gate::Throttled(_, until) if !now.has_reached(until))
+        self.barrier(&[Throttled]).is_some_and(|it| !now.has_reached(it.until))
     }
 
     /// What holds back even a forced refresh.
     pub(crate) fn demanded_wait(&self, now: Moment) -> Option<Error> {
-        match self.gate {
-            Gate::Throttled(..) => self.error(now),
-            Gate::NeedsReauth(_, until) if !now.has_reached(until) => {
-                Some(throttled(now.until(until)))
-            }
+        let Barrier { kind, until, .. } = self.barrier.as_deref()?;
+        match kind {
+            Throttled => self.error(now),
+            NeedsReauth if !now.has_reached(*until) => Some(throttled(now.until(*until))),
             _ => None,
         }
     }
@@ -116,54 +106,43 @@ impl Backoff {
             }
         });
         let error = error.with_retry_after(wait);
-        self.plan_reread(policy, now, error.fingerprint());
         // A failed second try does not lift a refusal, or it would be announced again (G7).
-        match &mut self.gate {
-            Gate::NeedsReauth(..) if asked.is_zero() => {}
-            Gate::NeedsReauth(_, until) => *until = now.after(asked),
-            gate if asked.is_zero() => *gate = Gate::Failed(error.clone(), now.after(wait)),
-            gate => *gate = Gate::Throttled(error.clone(), now.after(wait)),
+        match self.barrier.as_mut().filter(|it| it.kind == NeedsReauth) {
+            Some(_) if asked.is_zero() => {}
+            Some(refusal) => refusal.until = now.after(asked),
+            None => {
+                let kind = if asked.is_zero() { Failed } else { Throttled };
+                let mut barrier = Barrier::new(kind, error.clone(), now.after(wait));
+                barrier.plan_reread(policy, now, self.barrier(&[Failed, Rereading]));
+                self.barrier = Some(barrier);
+            }
         }
         error
     }
 
     /// Whether a caller with no token should have the secrets fetched again.
     pub(crate) fn is_reread_due(&self, now: Moment) -> bool {
-        matches!(self.gate, Gate::Failed(..)) && now.has_reached(self.next_reread)
+        self.barrier(&[Failed]).and_then(|it| it.next_reread).is_some_and(|at| now.has_reached(at))
     }
 
     pub(crate) fn begin_reread(&mut self) {
-        if let Gate::Failed(error, until) = &self.gate {
-            self.gate = Gate::Rereading(error.clone(), *until);
+        if let Some(barrier) = self.barrier.as_mut().filter(|it| it.kind == Failed) {
+            barrier.kind = Rereading;
         }
     }
 
     /// The fingerprint of the secrets with which no exchange may be made yet.
     pub(crate) fn refused_secrets(&self, now: Moment) -> Option<u64> {
-        match &self.gate {
-            Gate::Rereading(error, until) if !now.has_reached(*until) => error.fingerprint(),
-            _ => None,
-        }
+        self.barrier(&[Rereading]).filter(|it| !now.has_reached(it.until))?.error.fingerprint()
     }
 
     /// The secrets are as they were. Returns the old error, if its backoff goes on.
     pub(crate) fn end_reread(&mut self, policy: &Policy, now: Moment) -> Option<Error> {
-        let Gate::Rereading(error, until) = &self.gate else { return None };
-        self.gate = Gate::Failed(error.clone(), *until);
-        (self.next_reread, self.vain_changes) = (now.after(policy.reread_interval), 0);
+        let barrier = self.barrier.as_mut().filter(|it| it.kind == Rereading)?;
+        barrier.kind = Failed;
+        barrier.next_reread = Some(now.after(policy.reread_interval));
+        barrier.vain_changes = 0;
         self.error(now)
-    }
-
-    /// An assertion may differ on every read, so each change that does not help doubles the gap.
-    fn plan_reread(&mut self, policy: &Policy, now: Moment, fingerprint: Option<u64>) {
-        let last = match &self.gate {
-            Gate::Failed(error, _) | Gate::Rereading(error, _) => error.fingerprint(),
-            _ => None,
-        };
-        let has_changed = last.zip(fingerprint).is_some_and(|(last, this)| last != this);
-        self.vain_changes = if has_changed { self.vain_changes.saturating_add(1) } else { 0 };
-        let gap = doubled(policy.reread_interval, self.vain_changes, Duration::MAX);
-        self.next_reread = fingerprint.map_or(Moment::NEVER, |_| now.after(gap));
     }
 
     /// The server has asked some machine for a wait. If it asked us, we keep its own words.
@@ -173,7 +152,7 @@ impl Backoff {
             return error;
         }
         if !self.is_throttled(now) {
-            self.gate = Gate::Throttled(error.clone(), now.after(wait));
+            self.barrier = Some(Barrier::new(Throttled, error.clone(), now.after(wait)));
         }
         self.error(now).unwrap_or(error)
     }
@@ -181,22 +160,24 @@ impl Backoff {
     /// Returns whether this is news.
     pub(crate) fn require_reauth(&mut self, error: Error) -> bool {
         let is_news = !self.needs_reauth();
-        let wait_ends = match self.gate {
-            Gate::NeedsReauth(_, until) | Gate::Throttled(_, until) => until,
-            _ => Moment::default(),
-        };
-        self.gate = Gate::NeedsReauth(error, wait_ends);
+        let wait_ends = self.barrier(&[NeedsReauth, Throttled]).map(|it| it.until);
+        self.barrier = Some(Barrier::new(NeedsReauth, error, wait_ends.unwrap_or_default()));
         is_news
     }
 
     /// Lets an exchange start. The next failure still backs off further.
     pub(crate) fn open(&mut self) {
-        self.gate = Gate::Open;
+        self.barrier = None;
+    }
+
+    /// The barrier, if it is of one of these kinds.
+    fn barrier(&self, kinds: &[Kind]) -> Option<&Barrier> {
+        self.barrier.as_deref().filter(|it| kinds.contains(&it.kind))
     }
 
     /// There is a new token.
     pub(crate) fn succeed(&mut self) {
-        *self = Self::USUAL.clone();
+        *self = Self::default();
     }
 
     pub(crate) fn lose_reply(&mut self) {
@@ -222,6 +203,23 @@ impl Backoff {
             error.message()
         );
         error.with_message(message).with_kind(kind).with_reply_lost()
+    }
+}
+
+impl Barrier {
+    fn new(kind: Kind, error: Error, until: Moment) -> Box<Self> {
+        Box::new(Self { kind, error, until, next_reread: None, vain_changes: 0 })
+    }
+
+    /// An assertion may differ on every read, so each change that does not help doubles the gap.
+    fn plan_reread(&mut self, policy: &Policy, now: Moment, last: Option<&Self>) {
+        let Some(secrets) = self.error.fingerprint() else { return };
+        if let Some(last) = last.filter(|it| it.error.fingerprint().is_some_and(|it| it != secrets))
+        {
+            self.vain_changes = last.vain_changes.saturating_add(1);
+        }
+        let gap = doubled(policy.reread_interval, self.vain_changes, Duration::MAX);
+        self.next_reread = Some(now.after(gap));
     }
 }
 

@@ -8,7 +8,6 @@ pub(super) mod jitter;
 pub(super) mod mailbox;
 pub(super) mod pause;
 pub(super) mod polling;
-pub(super) mod rare;
 pub(super) mod renewal;
 pub(super) mod replica;
 pub(super) mod revocations;

@@ -1,7 +1,6 @@
 use core::time::Duration;
 
 use super::jitter::{Jitter, doubled};
-use super::rare::Usual;
 use super::token::Cached;
 use crate::{Issued, Moment, Policy};
 
@@ -10,16 +9,12 @@ const ROUNDING: Duration = Duration::from_secs(1);
 
 /// Works out when a token expires and when to refresh it, so that neither a server nor a wrong
 /// clock can cause a loop.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Schedule {
     /// How many early refreshes in a row brought no later expiry.
     repeats: u32,
     /// The end of the last exchange's token, if over half of its life seemed to be gone.
     aged: Option<Duration>,
-}
-
-impl Usual for Schedule {
-    const USUAL: &Self = &Self { repeats: 0, aged: None };
 }
 
 impl Schedule {

@@ -1,6 +1,5 @@
 use alloc::{boxed::Box, sync::Arc};
 
-use super::rare::{Rare, Usual};
 use super::suspicion::Suspicion;
 use crate::machine::lease::{Lease, Ticket};
 use crate::{Error, Moment, Policy};
@@ -11,10 +10,11 @@ pub(crate) struct Cached<T> {
     credential: T,
     expires: Option<Moment>,
     refresh_at: Option<Moment>,
-    doubts: Rare<Doubts>,
+    /// `None` if neither it nor the token before it was rejected.
+    doubts: Option<Box<Doubts>>,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 struct Doubts {
     /// While the token is on trial: until when a rejection means that the refresh did not help.
     trial: Option<Moment>,
@@ -24,13 +24,9 @@ struct Doubts {
     claims: Option<Arc<str>>,
 }
 
-impl Usual for Doubts {
-    const USUAL: &Self = &Self { trial: None, suspicion: None, claims: None };
-}
-
 impl<T> Cached<T> {
     pub(crate) fn new(credential: T, expires: Option<Moment>, refresh_at: Option<Moment>) -> Self {
-        Self { credential, expires, refresh_at, doubts: Rare::default() }
+        Self { credential, expires, refresh_at, doubts: None }
     }
 
     pub(crate) fn credential(&self) -> &T {
@@ -51,11 +47,15 @@ impl<T> Cached<T> {
     }
 
     pub(crate) fn is_rejected(&self) -> bool {
-        self.doubts.suspicion.is_some()
+        self.doubts.as_ref().is_some_and(|doubts| doubts.suspicion.is_some())
     }
 
     pub(crate) fn is_due(&self, now: Moment) -> bool {
         self.refresh_at.is_some_and(|point| now.has_reached(point))
+    }
+
+    fn trial(&self) -> Option<Moment> {
+        self.doubts.as_ref()?.trial
     }
 
     fn is_live(&self, now: Moment) -> bool {
@@ -121,12 +121,10 @@ impl<T> TokenCache<T> {
     /// Replaces the current token. If that was rejected, the new one is on trial.
     pub(crate) fn publish(&mut self, policy: &Policy, now: Moment, mut token: Cached<T>) {
         let was_rejected = self.current().is_some_and(Cached::is_rejected);
-        token.doubts.trial = was_rejected.then(|| now.after(policy.min_pause));
+        if was_rejected {
+            token.doubts.get_or_insert_default().trial = Some(now.after(policy.min_pause));
+        }
         (self.current, self.generation) = (Some(token), self.generation + 1);
-    }
-
-    pub(crate) fn shrink(&mut self) {
-        self.current.iter_mut().for_each(|token| token.doubts.shrink());
     }
 
     pub(crate) fn is_staged(&self) -> bool {
@@ -146,7 +144,7 @@ impl<T> TokenCache<T> {
         if let Some(token) = self.current.as_mut().filter(|token| !token.is_live(now)) {
             token.expires = Some(Moment::default());
             // If the endpoint fails every call that has them, this is the way out.
-            token.doubts.claims = None;
+            self.drop_claims();
         }
     }
 
@@ -159,43 +157,54 @@ impl<T> TokenCache<T> {
 
     /// Whether it replaced a rejected token only just now, and no server has taken it.
     pub(crate) fn is_early_in_trial(&self, now: Moment) -> bool {
-        self.current().and_then(|token| token.doubts.trial).is_some_and(|end| !now.has_reached(end))
+        self.current().and_then(Cached::trial).is_some_and(|end| !now.has_reached(end))
     }
 
     pub(crate) fn reject(&mut self) {
         if let Some(token) = &mut self.current {
-            token.doubts.suspicion.get_or_insert_default();
+            token.doubts.get_or_insert_default().suspicion.get_or_insert_default();
         }
     }
 
     /// A server took the current token, as it was lent with `ticket`.
     pub(crate) fn accept(&mut self, ticket: Ticket) {
-        if let Some(token) = &mut self.current {
-            token.doubts.trial = None;
+        if let Some(doubts) = self.doubts() {
+            doubts.trial = None;
             // An answer to an older request says nothing of a rejection that came after it.
-            token.doubts.suspicion.take_if(|_| ticket.suspect);
+            doubts.suspicion.take_if(|_| ticket.suspect);
         }
     }
 
     /// The claims that the next exchange asks for. They count only while the token stands rejected.
     pub(crate) fn claims(&self) -> Option<&Arc<str>> {
-        self.current().filter(|token| token.is_rejected())?.doubts.claims.as_ref()
+        self.current().filter(|token| token.is_rejected())?.doubts.as_ref()?.claims.as_ref()
     }
 
-    pub(crate) fn set_claims(&mut self, claims: Option<Arc<str>>) {
+    pub(crate) fn set_claims(&mut self, claims: Arc<str>) {
         if let Some(token) = &mut self.current {
-            token.doubts.claims = claims;
+            token.doubts.get_or_insert_default().claims = Some(claims);
+        }
+    }
+
+    pub(crate) fn drop_claims(&mut self) {
+        if let Some(doubts) = self.doubts() {
+            doubts.claims = None;
         }
     }
 
     /// The case against the current token, if that was rejected.
     pub(crate) fn suspicion(&mut self) -> Option<&mut Suspicion> {
-        self.current.as_mut()?.doubts.suspicion.as_mut()
+        self.doubts()?.suspicion.as_mut()
     }
 
     /// The same, while the token has not expired.
     pub(crate) fn live_suspicion(&mut self, now: Moment) -> Option<&mut Suspicion> {
-        self.current.as_mut().filter(|token| token.is_live(now))?.doubts.suspicion.as_mut()
+        self.current().filter(|token| token.is_live(now))?;
+        self.suspicion()
+    }
+
+    fn doubts(&mut self) -> Option<&mut Doubts> {
+        self.current.as_mut()?.doubts.as_deref_mut()
     }
 
     /// The current token, whatever state it is in.
@@ -209,7 +218,7 @@ impl<T> TokenCache<T> {
             sign_in: sign_in as u32,
             generation: self.generation,
             waited,
-            on_trial: token.is_rejected() || token.doubts.trial.is_some(),
+            on_trial: token.is_rejected() || token.trial().is_some(),
             suspect: token.is_rejected(),
             after_cut_off: false,
         };

@@ -1,7 +1,6 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-use super::rare::{Rare, Usual};
 use crate::machine::event::WaiterId;
 
 /// What a waiter is waiting for.
@@ -44,16 +43,10 @@ impl Awaited {
 /// The callers who wait. Joining, leaving and timing out each take constant time.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Waiters {
-    /// One slot for each id from `first` on, in order of deadline. The front one is occupied.
-    slots: Rare<Slots>,
+    /// One place for each id from `first` on, in order of deadline. The front one is occupied.
+    places: VecDeque<Option<(Awaited, Duration)>>,
     first: u64,
     occupied: usize,
-}
-
-type Slots = VecDeque<Option<(Awaited, Duration)>>;
-
-impl Usual for Slots {
-    const USUAL: &Self = &Self::new();
 }
 
 impl Waiters {
@@ -62,15 +55,15 @@ impl Waiters {
     }
 
     pub(crate) fn push(&mut self, awaited: Awaited, deadline: Duration) -> WaiterId {
-        let id = WaiterId(self.first + self.slots.len() as u64);
-        self.slots.push_back(Some((awaited, deadline)));
+        let id = WaiterId(self.first + self.places.len() as u64);
+        self.places.push_back(Some((awaited, deadline)));
         self.occupied += 1;
         id
     }
 
     pub(crate) fn remove(&mut self, id: WaiterId) {
         let index = id.0.checked_sub(self.first).and_then(|index| usize::try_from(index).ok());
-        if index.and_then(|index| self.slots.get_mut(index)?.take()).is_some() {
+        if index.and_then(|index| self.places.get_mut(index)?.take()).is_some() {
             self.occupied -= 1;
             self.trim();
         }
@@ -88,11 +81,11 @@ impl Waiters {
         pick: impl Fn(Awaited) -> bool,
     ) -> Vec<WaiterId> {
         let mut taken = Vec::new();
-        for (id, slot) in (self.first..).zip(self.slots.iter_mut()) {
-            match *slot {
+        for (id, place) in (self.first..).zip(self.places.iter_mut()) {
+            match *place {
                 Some((_, deadline)) if deadline > limit => break,
                 Some((awaited, _)) if pick(awaited) => {
-                    *slot = None;
+                    *place = None;
                     taken.push(WaiterId(id));
                 }
                 _ => {}
@@ -104,20 +97,22 @@ impl Waiters {
     }
 
     pub(crate) fn any(&self, pick: impl Fn(Awaited) -> bool) -> bool {
-        self.slots.iter().flatten().any(|&(awaited, _)| pick(awaited))
+        self.places.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }
 
     /// The earliest deadline.
     pub(crate) fn deadline(&self) -> Option<Duration> {
-        let mut waiters = self.slots.iter().flatten();
+        let mut waiters = self.places.iter().flatten();
         waiters.find(|(awaited, _)| awaited.has_deadline()).map(|&(_, deadline)| deadline)
     }
 
     fn trim(&mut self) {
-        while let Some(None) = self.slots.front() {
-            self.slots.pop_front();
+        while let Some(None) = self.places.front() {
+            self.places.pop_front();
             self.first += 1;
         }
-        self.slots.shrink();
+        if self.places.is_empty() {
+            self.places.shrink_to_fit();
+        }
     }
 }

@@ -49,7 +49,7 @@ impl<T: Clone> Machine<T> {
         claims: Arc<str>,
     ) {
         if self.token.is_current(rejection.ticket) {
-            self.token.set_claims(Some(claims));
+            self.token.set_claims(claims);
         }
         self.on_rejected(cx, rejection);
     }

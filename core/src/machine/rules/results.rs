@@ -105,7 +105,7 @@ impl<T: Clone> Machine<T> {
     pub(super) fn fail(&mut self, cx: &mut Context<T>, error: Error) {
         if error.kind() == ErrorKind::Misconfigured {
             // The claims may be what it refuses, and a token without them is better than none.
-            self.token.set_claims(None);
+            self.token.drop_claims();
         }
         let error = self.backoff.fail(&self.policy, self.jitter, cx.now, error);
         cx.notify(Change::Failed(error.clone()));

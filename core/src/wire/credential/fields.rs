@@ -11,22 +11,19 @@ const PROOF_TYPES: [&str; 3] = ["dpop", "mac", "pop"];
 
 type Map = BTreeMap<String, String>;
 
-/// Ends each name and each value. UTF-8 never has this byte.
-const END: u8 = 0xff;
-
-/// A token reply's other fields, in order of name. They are packed, since a map's first node alone
-/// would be a quarter of an idle account.
+/// A token reply's other fields.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Map", into = "Map")]
 pub(crate) struct Fields {
-    packed: Box<[u8]>,
+    /// In order of name. A map would take over 500 bytes for the first.
+    pairs: Box<[(Box<str>, Box<str>)]>,
     /// Worked out once, since every request asks.
     needs_proof: bool,
 }
 
 impl Fields {
     pub(crate) fn is_empty(&self) -> bool {
-        self.packed.is_empty()
+        self.pairs.is_empty()
     }
 
     /// The `token_type`, if it is one that works only with proof of holding a key.
@@ -59,8 +56,7 @@ impl Fields {
     }
 
     fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        let mut texts = self.packed.split(|byte| *byte == END).flat_map(str::from_utf8);
-        std::iter::from_fn(move || texts.next().zip(texts.next()))
+        self.pairs.iter().map(|(name, value)| (&**name, &**value))
     }
 
     fn owned(&self) -> impl Iterator<Item = (String, String)> {
@@ -71,12 +67,9 @@ impl Fields {
 impl From<Map> for Fields {
     fn from(map: Map) -> Self {
         let is_bound = |kind: &String| PROOF_TYPES.iter().any(|it| kind.eq_ignore_ascii_case(it));
-        let pieces = map
-            .iter()
-            .flat_map(|(name, value)| [name.as_bytes(), &[END], value.as_bytes(), &[END]]);
         Self {
             needs_proof: map.get(TOKEN_TYPE).is_some_and(is_bound),
-            packed: Vec::from_iter(pieces).concat().into(),
+            pairs: map.into_iter().map(|(name, value)| (name.into(), value.into())).collect(),
         }
     }
 }
