@@ -69,7 +69,7 @@ pub enum Event<T> {
     /// Someone else may have written to the store.
     StoreChanged,
     /// The machine for the main audience, in this process, has signed in or out.
-    /// [`Machine::take_message`](super::Machine::take_message) makes this, and the next two.
+    /// [`Machine::take_message`](super::Machine::take_message) makes this, and the next three.
     Superseded(u64),
     /// The same, for a sign-in that brings a grant. A machine that knows that grant goes on, since it
     /// may be spending it.
@@ -80,16 +80,20 @@ pub enum Event<T> {
         /// Its grant's [hash](super::Config::grant_hash).
         grant: u64,
     },
-    /// The server has refused another audience's exchange, because the grant is dead.
+    /// Another audience has changed the store, and knows more than that may show.
     #[non_exhaustive]
-    GrantRefused {
-        /// Its [hash](super::Config::grant_hash).
-        grant: u64,
-        /// What the server said.
-        error: Error,
+    GrantChanged {
+        /// As in its [record](Record::used_seeds).
+        used_seeds: Vec<u64>,
+        /// The hash of a grant that the server has called dead, and its words.
+        refusal: Option<(u64, Error)>,
     },
+    /// A further audience has, or is buying, a token of a [subject that has changed](Self::SubjectChanged).
+    /// The main one signs out for all.
+    BoughtForLastSubject,
     /// The sign-in whose token buys ours has ended or been replaced. What was bought goes with it,
-    /// and new requests wait for the next. It does nothing to a grant that needs a sign-in.
+    /// and new requests wait for the next. It does nothing to a grant that needs a sign-in. Send it
+    /// to every audience.
     SubjectChanged,
     /// A step has ended.
     Done(StepId, Outcome<T>),

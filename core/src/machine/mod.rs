@@ -189,7 +189,11 @@ impl<T: Clone> Machine<T> {
             Event::Superseded(sign_in) => self.on_superseded(cx, sign_in),
             Event::SupersededBy { grant, .. } if self.replica.knows(grant) => {}
             Event::SupersededBy { sign_in, .. } => self.on_superseded(cx, sign_in),
-            Event::GrantRefused { grant, error } => self.on_grant_refused(cx, grant, error),
+            Event::GrantChanged { used_seeds, refusal } => {
+                self.on_grant_changed(cx, &used_seeds, refusal)
+            }
+            Event::BoughtForLastSubject if self.role() == Role::Main => self.end_purchases(cx),
+            Event::BoughtForLastSubject => {}
         }
         if was_ahead_of_store && !self.is_ahead_of_store() {
             self.wake(cx, |awaited| awaited == Awaited::Flushed, Answer::Done);

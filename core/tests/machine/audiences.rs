@@ -184,9 +184,16 @@ fn a_look_in_the_store_waits_for_the_main_audience_s_save_and_hears_why_it_fails
 #[test]
 fn the_main_audience_alone_saves_a_change_of_subject() {
     let service = |role| Driver::new(Config::new(1).stored(true).self_service(true).role(role));
-    service(Role::Further).on(Event::SubjectChanged, "");
-    let mut main = service(Role::Main);
-    main.on(Event::SubjectChanged, "lock");
+    let [mut main, mut further] = [Role::Main, Role::Further].map(service);
+    for it in [&mut main, &mut further] {
+        it.on(Event::SubjectChanged, "");
+        assert_eq!(it.machine.take_message(), None);
+    }
+    further.on(Event::Acquire, "wait, load");
+    further.on(Event::SubjectChanged, "");
+    let message = further.machine.take_message().unwrap();
+    service(Role::Further).on(message.clone(), "");
+    main.on(message, "lock");
     assert_eq!(main.machine.take_message(), Some(main.machine.superseding()));
 }
 
@@ -200,4 +207,24 @@ fn a_refused_audience_leaves_the_mark_on_a_dead_grant() {
     it.clone().issued(Issued::unusable(1, error(ErrorKind::Misconfigured)), "save a refusal");
     it.clone().issued(Issued::unusable(2, error(ErrorKind::Misconfigured)), "save 2");
     it.issued(hour(1), "save 1");
+}
+
+#[test]
+fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_that() {
+    let [mut first, mut second] = [Role::Main, Role::Further].map(|role| {
+        let config = Config::new(1).stored(true).role(role).grant_hash(|it| Some(u64::from(*it)));
+        Driver::new(config.seed(Some(hour(1))).seed_hash(Some(1)))
+    });
+    first.on(Event::Refresh, "wait, load");
+    first.loaded(None, "lock");
+    first.locked("load");
+    first.loaded(None, "exchange 1 Forced");
+    first.issued(hour(2), "save 2");
+    first.saved("Refreshed, wake 1 with token 2, unlock");
+    first.unlocked("");
+
+    second.on(first.machine.take_message().unwrap(), "load");
+    let mut refused = record(1, 1, 2);
+    refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
+    second.loaded(refused, "NeedsReauth");
 }

@@ -55,6 +55,6 @@ impl<T: Credential> Driver<T> {
 
 impl<T: Credential> Follower for Driver<T> {
     fn subject_changed(self: Arc<Self>) {
-        self.dispatch(Event::SubjectChanged);
+        self.dispatch_to_all(&Event::SubjectChanged);
     }
 }

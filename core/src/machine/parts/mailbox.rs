@@ -5,36 +5,31 @@ use crate::machine::{Change, Role};
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Mailbox {
     role: Role,
-    has_signed_in_or_out: bool,
+    urgent: Option<News>,
+    /// What the others hear once the renewal has ended.
     news: Option<News>,
     /// The hash of a grant that another audience was refused, until we have looked in the store.
     refusal: Option<(u64, Error)>,
 }
 
-/// What the others hear once the renewal has ended. The later variant says more.
+/// Of two that wait together, the later variant says more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum News {
     /// A rotation too, or they would keep a spent token if the store lost it.
     GrantChanged,
     /// The store cannot always say so: a seed is saved with no mark, and a format may have no room.
     GrantRefused,
+    SignedInOrOut,
+    BoughtForLastSubject,
 }
 
 impl Mailbox {
     pub(crate) fn new(role: Role) -> Self {
-        Self { role, has_signed_in_or_out: false, news: None, refusal: None }
+        Self { role, urgent: None, news: None, refusal: None }
     }
 
     pub(crate) fn role(&self) -> Role {
         self.role
-    }
-
-    pub(crate) fn note_sign_in_or_out(&mut self) {
-        self.has_signed_in_or_out = self.role == Role::Main;
-    }
-
-    pub(crate) fn take_sign_in_or_out(&mut self) -> bool {
-        core::mem::take(&mut self.has_signed_in_or_out)
     }
 
     pub(crate) fn note_change(&mut self, change: &Change) {
@@ -44,13 +39,15 @@ impl Mailbox {
     }
 
     pub(crate) fn post(&mut self, news: News) {
-        if self.role != Role::Sole {
-            self.news = self.news.max(Some(news));
+        match (news, self.role) {
+            (_, Role::Sole) | (News::SignedInOrOut, Role::Further) => {}
+            (News::SignedInOrOut | News::BoughtForLastSubject, _) => self.urgent = Some(news),
+            (News::GrantChanged | News::GrantRefused, _) => self.news = self.news.max(Some(news)),
         }
     }
 
-    pub(crate) fn take_news(&mut self) -> Option<News> {
-        self.news.take()
+    pub(crate) fn take_news(&mut self, is_idle: bool) -> Option<News> {
+        self.urgent.take().or_else(|| self.news.take_if(|_| is_idle))
     }
 
     pub(crate) fn hear_of_refusal(&mut self, grant: u64, error: Error) {

@@ -257,6 +257,12 @@ impl<T: Clone> Replica<T> {
         }
     }
 
+    pub(crate) fn remember_seeds(&mut self, used: &[u64]) {
+        for &hash in used {
+            self.record.remember_seed(hash);
+        }
+    }
+
     /// Compares a loaded record with ours, and takes over its marks if they agree. `epoch` is the
     /// latest that we have begun.
     pub(crate) fn compare(&mut self, stored: Option<Record<T>>, epoch: u64) -> Comparison<T> {
@@ -278,7 +284,7 @@ impl<T: Clone> Replica<T> {
         let their_seed = stored.first_seed().filter(|_| !stored.is_initial());
         let began_elsewhere = self.first_seed().zip(their_seed).is_some_and(|(a, b)| a != b);
         // A seed that was spent stays spent, whichever record wins.
-        stored.used_seeds.iter().for_each(|&hash| self.record.remember_seed(hash));
+        self.remember_seeds(&stored.used_seeds);
         // The one that began the stored sign-in stays first.
         self.record.used_seeds.sort_by_key(|hash| Some(*hash) != their_seed);
         stored.used_seeds.clone_from(&self.record.used_seeds);

@@ -18,18 +18,20 @@ impl<T: Clone> Machine<T> {
 
     /// An event for the machine of every other audience. Ask after every event.
     pub fn take_message(&mut self) -> Option<Event<T>> {
-        if self.mailbox.take_sign_in_or_out() {
-            return Some(self.superseding());
-        }
-        if self.renewal.stage().is_some() {
-            return None;
-        }
-        let news = self.mailbox.take_news()?;
-        Some(match (self.replica.hash(self.credential()), self.backoff.refusal()) {
-            (Some(grant), Some(error)) if news == News::GrantRefused => {
-                Event::GrantRefused { grant, error: error.clone() }
+        let is_idle = self.renewal.stage().is_none();
+        Some(match self.mailbox.take_news(is_idle)? {
+            News::SignedInOrOut => self.superseding(),
+            News::BoughtForLastSubject => Event::BoughtForLastSubject,
+            news @ (News::GrantChanged | News::GrantRefused) => {
+                let error = self.backoff.refusal().filter(|_| news == News::GrantRefused);
+                let refusal = self.replica.hash(self.credential()).zip(error.cloned());
+                let used_seeds = self.replica.record().used_seeds.clone();
+                if refusal.is_none() && used_seeds.is_empty() {
+                    Event::StoreChanged
+                } else {
+                    Event::GrantChanged { used_seeds, refusal }
+                }
             }
-            _ => Event::StoreChanged,
         })
     }
 
@@ -90,9 +92,17 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    /// As with a refusal of our own, the store may have something newer (G7).
-    pub(crate) fn on_grant_refused(&mut self, cx: &mut Context<T>, grant: u64, error: Error) {
-        self.mailbox.hear_of_refusal(grant, error);
+    /// A refusal counts only after a look in the store, which may have something newer (G7).
+    pub(crate) fn on_grant_changed(
+        &mut self,
+        cx: &mut Context<T>,
+        used_seeds: &[u64],
+        refusal: Option<(u64, Error)>,
+    ) {
+        self.replica.remember_seeds(used_seeds);
+        if let Some((grant, error)) = refusal {
+            self.mailbox.hear_of_refusal(grant, error);
+        }
         self.poll_store(cx);
     }
 

@@ -6,6 +6,7 @@ use core::time::Duration;
 use super::answers::no_sign_in;
 use crate::error::misuse;
 use crate::machine::parts::context::Context;
+use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::Stage;
 use crate::machine::parts::replica::{Known, Origin};
 use crate::machine::parts::waiters::Awaited;
@@ -155,7 +156,7 @@ impl<T: Clone> Machine<T> {
     pub(super) fn begin_sign_in(&mut self, cx: &Context<T>, origin: Origin) {
         self.begin_epoch();
         if !matches!(origin, Origin::Seed) {
-            self.mailbox.note_sign_in_or_out();
+            self.mailbox.post(News::SignedInOrOut);
         }
         self.replica.begin_sign_in(origin, self.token.epoch(), cx.after(self.policy.save_patience));
     }

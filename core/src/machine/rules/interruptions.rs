@@ -3,6 +3,7 @@
 use core::time::Duration;
 
 use crate::machine::parts::context::Context;
+use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::replica::Origin;
 use crate::machine::parts::waiters::Awaited;
@@ -76,14 +77,21 @@ impl<T: Clone> Machine<T> {
     /// Like a sign-out, but that callers who have sent nothing yet go on as the next subject (G8).
     pub(crate) fn on_subject_changed(&mut self, cx: &mut Context<T>) {
         let is_idle = self.renewal.stage().is_none();
-        if !self.self_service || self.role() == Role::Further || (self.closed && is_idle) {
+        if !self.self_service || (self.closed && is_idle) {
             return;
         }
-        let has_bought = self.token.current().is_some();
-        // The main audience signs out for all, and cannot tell what the others have bought.
-        if is_idle && !has_bought && self.role() == Role::Sole {
-            return self.begin_epoch();
+        if is_idle && self.token.current().is_none() {
+            self.begin_epoch();
+        } else if self.role() == Role::Further {
+            // A sign-out of its own would erase what the others buy for the next subject.
+            self.mailbox.post(News::BoughtForLastSubject);
+        } else {
+            self.end_purchases(cx);
         }
+    }
+
+    pub(crate) fn end_purchases(&mut self, cx: &mut Context<T>) {
+        let has_bought = self.token.current().is_some();
         self.begin_sign_in(cx, Origin::User);
         if has_bought {
             cx.notify(Change::SignedOut);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Judgement;
-use crate::history::{History, Message, Stamp};
+use crate::history::{History, Message, STORE_TROUBLES, Stamp};
 use crate::plan::Feature::*;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -16,9 +16,12 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         in_flight.push(exchange);
         let ours = in_flight.iter().filter(|it| it.life == exchange.life);
         let here = ours.clone().filter(|it| it.host == exchange.host).count();
-        // While calls hang, each further endpoint may make one past the bound.
+        // While calls or the store hang, each further endpoint may make one past the bound.
         let endpoints = BTreeSet::from_iter(ours.clone().map(|it| it.host)).len();
-        let may_hang = history.had(&[Hang, SlowDiscovery, Freeze], Stamp::default(), exchange.left);
+        let had = |troubles| history.had(troubles, Stamp::default(), exchange.left);
+        let may_hang = had(&[Hang, SlowDiscovery, Freeze])
+            || had(STORE_TROUBLES)
+            || (history.has(Lease) && history.lives.iter().any(|it| it.ended < exchange.left));
         let past_bound = if may_hang { endpoints.saturating_sub(1) } else { 0 };
         if here > sets * each || ours.count() > sets * (each + each.div_ceil(4) + past_bound) {
             judgement.fail(
