@@ -89,6 +89,9 @@ pub(crate) enum Cause {
     /// The same, and the server wants fewer polls.
     #[cfg(feature = "sign-in")]
     SlowDown,
+    /// The server wants PKCE in a device's request for its codes.
+    #[cfg(feature = "sign-in")]
+    PkceRequired,
     /// The server does not take the call's `scope`.
     ScopeRefused,
     /// A secret could not be fetched, so no call was made.
@@ -244,7 +247,8 @@ impl Error {
         match inner.if_proven.take() {
             None => self,
             Some(IfProven::Outage) => {
-                (inner.kind, inner.fingerprint) = (ErrorKind::Transient, None);
+                inner.kind = ErrorKind::Transient;
+                inner.fingerprint = None;
                 self
             }
             // The kind stays, since a proxy could answer so to a whole fleet.

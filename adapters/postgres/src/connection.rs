@@ -57,7 +57,8 @@ impl Connection {
             Some(open) => open,
             None => self.connect().await.map_err(|cause| explain(&cause, ""))?,
         };
-        let (client, table) = (&open.client, self.settings.table());
+        let client = &open.client;
+        let table = self.settings.table();
         let mut rows = query(client, table, operations).await;
         if rows.as_ref().is_err_and(|cause| cause.code() == Some(&SqlState::UNDEFINED_TABLE)) {
             client.batch_execute(&statement::create_table(table)).await.map_err(|cause| {

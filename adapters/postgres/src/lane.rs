@@ -77,7 +77,9 @@ async fn work(mut connection: Connection, mut jobs: mpsc::UnboundedReceiver<Job>
 
 /// The first jobs, by statement. A statement may touch a row only once, so a key's later jobs stay.
 fn next_batch(queue: &mut VecDeque<Job>) -> Vec<(Vec<Operation>, Vec<oneshot::Sender<Reply>>)> {
-    let (mut groups, mut keys, mut later) = (BTreeMap::new(), HashSet::new(), Vec::new());
+    let mut groups = BTreeMap::new();
+    let mut keys = HashSet::new();
+    let mut later = Vec::new();
     for (operation, reply) in queue.drain(..queue.len().min(MAX_BATCH)) {
         if reply.is_closed() {
             continue;

@@ -129,8 +129,8 @@ impl Store for PostgresStore {
             let is_alone = unanswered.fetch_add(1, Ordering::AcqRel) == 0;
             let is_aside = command == LeaseCommand::Release && is_alone;
             let lane = if is_aside { &lanes.writes } else { &lanes.leases };
-            let (rows, unanswered) =
-                (lane.run(operation.number(length.as_millis())), Arc::clone(&unanswered));
+            let rows = lane.run(operation.number(length.as_millis()));
+            let unanswered = Arc::clone(&unanswered);
             async move {
                 let row = rows.await?.pop();
                 unanswered.fetch_sub(1, Ordering::AcqRel);

@@ -22,7 +22,9 @@ impl Settings {
     pub(crate) fn parse(url: &str) -> Result<Self, Error> {
         // tokio-postgres knows few of libpq's TLS options, so they are taken out first.
         let (base, query) = url.split_once('?').unwrap_or((url, ""));
-        let (mut options, mut mode, mut others) = (TlsOptions::default(), None, Vec::new());
+        let mut options = TlsOptions::default();
+        let mut mode = None;
+        let mut others = Vec::new();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let value = Some(percent_decode_str(value).decode_utf8_lossy().into_owned());

@@ -74,8 +74,8 @@ impl Statement {
                  RETURNING stored.key, CASE WHEN octet_length(record) <= 65536 THEN record ELSE '' END"
             )
         };
-        let (is_ours, is_bare) =
-            ("stored.holder = given.bytes", "(stored.record IS NULL AND stored.damaged IS NULL)");
+        let is_ours = "stored.holder = given.bytes";
+        let is_bare = "(stored.record IS NULL AND stored.damaged IS NULL)";
         let change = match self {
             Self::Load => {
                 return format!(

@@ -94,7 +94,8 @@ impl<B: Execute> Call for Outgoing<'_, B> {
     }
 
     async fn send(&mut self, attempt: Attempt) -> Result<Response, B::Error> {
-        let (mut request, cookies) = (self.copy(), attempt.uses_browser_cookies());
+        let mut request = self.copy();
+        let cookies = attempt.uses_browser_cookies();
         if let Some(url) = attempt.url() {
             request.url_mut().clone_from(url);
         }

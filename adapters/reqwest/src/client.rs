@@ -92,7 +92,8 @@ impl Client {
     ///
     /// If the login failed or its reply holds no credential, or as for [`Keeper::sign_in`].
     pub async fn sign_in_with(&self, login: Response) -> Result<(), Error> {
-        let (session, url) = (self.session(), login.url().clone());
+        let session = self.session();
+        let url = login.url().clone();
         let login = platform::read(login, session.read_limit()).await?;
         let reply = Reply::new(login.status(), login.headers(), login.body());
         let tokens = session.read_sign_in(url.as_str(), &reply)?;

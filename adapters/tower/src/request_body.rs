@@ -60,7 +60,8 @@ impl Recording {
     /// The body for a new send, from its start. Any earlier send's is cut off.
     pub(crate) fn play(&self, has_body: bool) -> RequestBody {
         let mut buffer = lock(&self.0);
-        (buffer.send, buffer.is_under_way) = (buffer.send + 1, false);
+        buffer.send = buffer.send + 1;
+        buffer.is_under_way = false;
         drop(buffer);
         let send = self.release();
         RequestBody {
@@ -88,9 +89,12 @@ impl Recording {
     fn release(&self) -> u32 {
         let mut buffer = lock(&self.0);
         buffer.held = false;
-        let (send, reader) = (buffer.send, buffer.reader.take());
+        let send = buffer.send;
+        let reader = buffer.reader.take();
         drop(buffer);
-        reader.into_iter().for_each(Waker::wake);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
         send
     }
 }

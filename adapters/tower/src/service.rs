@@ -43,8 +43,9 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        let (session, spare, clone) =
-            (Arc::clone(&self.session), self.inner.clone(), self.inner.clone());
+        let session = Arc::clone(&self.session);
+        let spare = self.inner.clone();
+        let clone = self.inner.clone();
         let ready = Mutex::new(Some(std::mem::replace(&mut self.inner, clone)));
         let (parts, body) = request.into_parts();
         let body = Recording::new(body, self.replay_limit);

@@ -28,7 +28,8 @@ impl Agent {
         let Some(inner) = own else {
             let config = Config::builder().max_redirects(0).http_status_as_error(false).build();
             let has_ambient_proxy = config.proxy().is_some();
-            let (inner, settings) = (config.into(), (&Config::default()).into());
+            let inner = config.into();
+            let settings = (&Config::default()).into();
             let needs_override = has_ambient_proxy;
             return Self { inner, settings, needs_override, has_ambient_proxy, is_ours: true };
         };
@@ -47,7 +48,8 @@ impl Agent {
     pub(crate) fn for_threads(at_once: usize) -> Self {
         let config = Config::builder().max_idle_connections(at_once);
         let config = config.max_idle_connections_per_host(at_once).build();
-        let (settings, has_ambient_proxy) = ((&config).into(), config.proxy().is_some());
+        let settings = (&config).into();
+        let has_ambient_proxy = config.proxy().is_some();
         let inner = ureq::Agent::with_parts(config, DefaultConnector::new(), InlineResolver);
         Self { inner, settings, needs_override: true, has_ambient_proxy, is_ours: false }
     }
@@ -89,8 +91,8 @@ impl Resolver for InlineResolver {
         config: &Config,
         timeout: NextTimeout,
     ) -> Result<ResolvedSocketAddrs, ureq::Error> {
-        let (began, never) =
-            (Instant::now(), NextTimeout { after: Duration::NotHappening, ..timeout });
+        let began = Instant::now();
+        let never = NextTimeout { after: Duration::NotHappening, ..timeout };
         let found = DefaultResolver::default().resolve(uri, config, never);
         if began.elapsed() > *timeout.after {
             Err(ureq::Error::Timeout(timeout.reason))

@@ -36,14 +36,17 @@ impl<'a, 'b> Outgoing<'a, 'b> {
         timeout: Option<Duration>,
     ) -> Self {
         let ((parts, body), timeout) = (request.into_parts(), timeout.or(settings.timeout_global));
-        let (hops, redaction, cut_off) = (Vec::new(), None, None);
+        let hops = Vec::new();
+        let redaction = None;
+        let cut_off = None;
         Self { agent, settings, parts, body, timeout, hops, redaction, cut_off }
     }
 
     /// The reply has been judged; now the user's settings can have it.
     #[inline]
     pub(crate) fn finish(&self, response: &mut Response<Body>) -> Result<(), ureq::Error> {
-        let (settings, status) = (self.settings, response.status());
+        let settings = self.settings;
+        let status = response.status();
         if settings.status_as_error && (status.is_client_error() || status.is_server_error()) {
             return Err(ureq::Error::StatusCode(status.as_u16()));
         }
@@ -156,9 +159,12 @@ impl Call for Outgoing<'_, '_> {
     async fn peek(response: Response<Body>, limit: usize) -> (Response<Body>, Vec<u8>) {
         let (parts, body) = response.into_parts();
         // The charset is left off: ureq has decoded these bytes, and must not do so twice.
-        let rebuilt =
-            body.mime_type().into_iter().fold(Body::builder(), |to, mime| to.mime_type(mime));
-        let (mut rest, mut start) = (body.into_reader(), Vec::new());
+        let mut rebuilt = Body::builder();
+        if let Some(mime) = body.mime_type() {
+            rebuilt = rebuilt.mime_type(mime);
+        }
+        let mut rest = body.into_reader();
+        let mut start = Vec::new();
         let failure = rest.by_ref().take(limit as u64).read_to_end(&mut start).err();
         let body = if failure.is_none() && start.len() < limit {
             rebuilt.data(start.clone())

@@ -62,7 +62,8 @@ impl Client {
     /// need the login's URL, which is known only of a reply that came through a `Client`.
     pub fn sign_in_with(&self, login: Response<Body>) -> Result<(), Error> {
         let url = login.extensions().get::<HasUri>().map(|_| login.get_uri().to_string());
-        let (session, url) = (self.session(), url.unwrap_or_default());
+        let session = self.session();
+        let url = url.unwrap_or_default();
         let login = read(login, session.read_limit())?;
         let reply = Reply::new(login.status(), login.headers(), login.body());
         Ok(self.keeper().sign_in_blocking(session.read_sign_in(&url, &reply)?)?)

@@ -20,7 +20,8 @@ pub(crate) struct Settings {
 
 impl From<&Config> for Settings {
     fn from(config: &Config) -> Self {
-        let (limit, is_error) = (config.max_redirects(), config.max_redirects_will_error());
+        let limit = config.max_redirects();
+        let is_error = config.max_redirects_will_error();
         Self {
             status_as_error: config.http_status_as_error(),
             timeout_global: config.timeouts().global,

@@ -34,10 +34,12 @@ pub(crate) fn sender(own: Option<ureq::Agent>) -> TokenSender {
 
 fn send(agent: &Agent, call: TokenRequest) -> Result<Response<Vec<u8>>, KeeperError> {
     let (parts, bytes) = call.request.into_parts();
-    let (mut nothing, mut bytes) = ((), bytes.as_slice());
+    let mut nothing = ();
+    let mut bytes = bytes.as_slice();
     let body = if parts.method.is_safe() { nothing.as_body() } else { bytes.as_body() };
     // A call that the keeper has given up on must not leave afterwards.
-    let (own, half) = (agent.inner.config().timeouts(), call.timeout / 2);
+    let own = agent.inner.config().timeouts();
+    let half = call.timeout / 2;
     let request = agent
         .configure(Request::from_parts(parts, body))
         .timeout_resolve(Some(own.resolve.map_or(half, |own| own.min(half))))

@@ -67,7 +67,7 @@ use parts::mailbox::Mailbox;
 use parts::pause::Pause;
 use parts::polling::Polling;
 use parts::renewal::{Renewal, Stage};
-use parts::replica::{Origin, Replica};
+use parts::replica::{Occasion, Replica};
 use parts::revocations::Revocations;
 use parts::schedule::Schedule;
 use parts::token::TokenCache;
@@ -160,8 +160,8 @@ impl<T: Clone> Machine<T> {
             Event::Send => self.acquire(cx, Awaited::Send),
             Event::Refresh => self.force_refresh(cx),
             Event::SignIn(issued) => self.sign_in(cx, issued),
-            Event::SignOut => self.sign_out(cx, Origin::User),
-            Event::Reset => self.sign_out(cx, Origin::Reset),
+            Event::SignOut => self.sign_out(cx, Occasion::User),
+            Event::Reset => self.sign_out(cx, Occasion::Reset),
             Event::Close => self.close(cx),
             Event::Load => self.load_status(cx),
             Event::KeepAlive(max_idle) => self.keep_alive(cx, max_idle),
@@ -227,7 +227,8 @@ impl<T: Clone> Machine<T> {
 
     /// A report as of `now`.
     pub fn status(&self, now: Moment) -> Status {
-        let (token, record) = (self.good_token(now), self.replica.record());
+        let token = self.good_token(now);
+        let record = self.replica.record();
         let state = self.state(now);
         // After a restart an old refusal bars no call, but it is still the server's last word.
         let was_refused = state == State::Empty && record.refusal.is_some();

@@ -161,7 +161,9 @@ impl Protocol {
 
     /// Has `follower` told when a sign-in ends that this provider's tokens are bought with.
     pub fn follow_subjects(&self, follower: &Weak<dyn Follower>) {
-        self.owner.iter().for_each(|owner| owner.follow_subjects(follower));
+        if let Some(owner) = &self.owner {
+            owner.follow_subjects(follower);
+        }
     }
 
     /// The protocol for one exchange, with the present values of its fetched
@@ -221,8 +223,8 @@ impl Protocol {
     ) -> Result<Cow<'_, Self>, Error> {
         let Some(dpop) = self.token.dpop() else { return Ok(Cow::Borrowed(self)) };
         let new = || dpop.prover(previous.and_then(Tokens::dpop_key));
-        let (prover, mut other) =
-            (self.token.prover().cloned().map_or_else(new, Ok)?, self.clone());
+        let prover = self.token.prover().cloned().map_or_else(new, Ok)?;
+        let mut other = self.clone();
         other.token.set_prover(Some(Prover { nonce: nonce.map(String::from), ..prover }));
         Ok(Cow::Owned(other))
     }
@@ -303,7 +305,8 @@ impl Protocol {
         let (url, Self { token, api, max_document, .. }) = (self.require_endpoint()?, self);
         let request = token.request(url, previous, now, clock, nonce);
         let (request, secrets) = request.map_err(|error| token.vault().blame(error))?;
-        let (owner, max_document) = (self.owner.as_deref(), *max_document);
+        let owner = self.owner.as_deref();
+        let max_document = *max_document;
         Ok((
             request,
             TokenCall { endpoint: token, url, api, owner, previous, secrets, max_document },
@@ -323,7 +326,8 @@ impl Protocol {
         if reply.length() > self.max_document {
             return Err(misuse(format!("the login's reply is over {} bytes", self.max_document)));
         }
-        let (url, layout) = (Url::parse(url).ok(), self.token.layout());
+        let url = Url::parse(url).ok();
+        let layout = self.token.layout();
         self.token.grant().read_sign_in(&TokenReply { reply, url: url.as_ref(), layout, now })
     }
 

@@ -43,7 +43,8 @@ impl ServerClock {
     /// What it reads when ours reads `now`.
     #[must_use]
     pub fn at(self, now: Moment) -> Moment {
-        let (ours, gap) = (now.wall(), Duration::from_secs(self.seconds_ahead.unsigned_abs()));
+        let ours = now.wall();
+        let gap = Duration::from_secs(self.seconds_ahead.unsigned_abs());
         let wall = if self.seconds_ahead < 0 {
             ours.saturating_sub(gap)
         } else {

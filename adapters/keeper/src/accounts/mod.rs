@@ -206,7 +206,8 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     /// others, and each happens once however many hosts run this. A failure is tried again in the
     /// next round. It holds the accounts weakly, and ends when they are closed or dropped.
     pub fn keep_alive(&self, max_idle: Duration) -> impl Future<Output = ()> + MaybeSend + use<T> {
-        let (weak, runtime) = (Arc::downgrade(&self.0), Arc::clone(&self.0.setup.env.runtime));
+        let weak = Arc::downgrade(&self.0);
+        let runtime = Arc::clone(&self.0.setup.env.runtime);
         async move {
             while let Some(accounts) = weak.upgrade().map(Self).filter(|it| !it.is_closed()) {
                 if let Err(error) = accounts.keep_alive_once(max_idle).await {
@@ -225,7 +226,9 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     ///
     /// If the store cannot list, or has records of which none can be read.
     pub async fn keep_alive_once(&self, max_idle: Duration) -> Result<(), Error> {
-        let (mut cursor, mut has_read, mut fault) = (None, false, None);
+        let mut cursor = None;
+        let mut has_read = false;
+        let mut fault = None;
         loop {
             let page = self.page(cursor.as_deref(), keep_alive::PAGE).await?;
             has_read |= page.accounts.iter().any(|it| it.error().is_none());

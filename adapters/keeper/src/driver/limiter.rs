@@ -59,7 +59,9 @@ impl Limiter {
     }
 
     fn apply(&self, mut guard: MutexGuard<'_, State>, event: SlotEvent) {
-        let (state, now, mut wakers) = (&mut *guard, self.runtime.now(), Vec::new());
+        let state = &mut *guard;
+        let now = self.runtime.now();
+        let mut wakers = Vec::new();
         for (id, verdict) in state.slots.handle(now, event) {
             wakers.extend(state.waiting.remove(&id));
             state.verdicts.insert(id, verdict);

@@ -26,11 +26,15 @@ impl<T> Default for StepQueue<T> {
 
 impl<T> StepQueue<T> {
     pub(crate) fn start(&mut self, id: StepId, step: Step<Arc<T>>) {
-        (self.next, self.last, self.changed) = (Some((id, step)), Some((id, true)), true);
+        self.next = Some((id, step));
+        self.last = Some((id, true));
+        self.changed = true;
     }
 
     pub(crate) fn stop(&mut self) {
-        (self.next, self.last, self.changed) = (None, self.last.map(|(id, _)| (id, false)), true);
+        self.next = None;
+        self.last = self.last.map(|(id, _)| (id, false));
+        self.changed = true;
     }
 
     /// Wakes the task if it has news. Returns whether there is none and one must be spawned.

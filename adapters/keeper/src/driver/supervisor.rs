@@ -68,7 +68,8 @@ impl<T: Credential> Supervisor<T> {
         loop {
             let waker = cx.waker().clone();
             let mut state = self.driver.state.lock();
-            let (deadline, need) = (state.machine.deadline(), state.machine.slot_need());
+            let deadline = state.machine.deadline();
+            let need = state.machine.slot_need();
             if let Some(found) = check(&mut state.activity().steps, deadline.is_none()) {
                 state.shrink();
                 return Poll::Ready(found);

@@ -81,7 +81,8 @@ impl Exchanger {
         account: Option<&str>,
     ) -> Result<Arc<Protocol>, Error> {
         let Some(endpoints) = &self.endpoints else { return Ok(Arc::clone(&self.protocol)) };
-        let (issuer, now) = (&endpoints.issuer, self.runtime.now());
+        let issuer = &endpoints.issuer;
+        let now = self.runtime.now();
         let (is_due, must_wait) = {
             let schedule = &issuer.state.lock().schedule;
             (schedule.is_due(now), schedule.holds_up(id(account)))
@@ -89,7 +90,8 @@ impl Exchanger {
         if is_due && must_wait {
             self.ask_if_due(issuer).await;
         } else if is_due && issuer.turn.try_acquire().is_some() {
-            let (exchanger, issuer) = (Arc::clone(self), Arc::clone(issuer));
+            let exchanger = Arc::clone(self);
+            let issuer = Arc::clone(issuer);
             self.runtime.spawn(Box::pin(async move { exchanger.ask_if_due(&issuer).await }));
         }
         self.latest(endpoints).unwrap_or_else(|| Err(self.gave_up()))
@@ -98,7 +100,8 @@ impl Exchanger {
     /// `None` if the issuer has never been asked.
     fn latest(&self, endpoints: &Endpoints) -> Option<Result<Arc<Protocol>, Error>> {
         let now = self.runtime.now();
-        let (state, mut found) = (endpoints.issuer.state.lock(), endpoints.found.lock());
+        let state = endpoints.issuer.state.lock();
+        let mut found = endpoints.found.lock();
         let Some(document) = &state.document else { return state.failure.clone().map(Err) };
         if found.as_ref().is_none_or(|(edition, _)| *edition != state.edition) {
             // An older answer is better than one that this protocol cannot use.
@@ -118,7 +121,8 @@ impl Exchanger {
             return;
         }
         let answer = runtime::within(&*self.runtime, self.patience(), search::ask(self)).await;
-        let (answer, now) = (answer.unwrap_or_else(|| Err(self.gave_up())), self.runtime.now());
+        let answer = answer.unwrap_or_else(|| Err(self.gave_up()));
+        let now = self.runtime.now();
         let mut state = issuer.state.lock();
         state.schedule.asked(now, answer.is_ok());
         match answer {
@@ -133,7 +137,8 @@ impl Exchanger {
     }
 
     fn gave_up(&self) -> Error {
-        let (span, issuer) = (self.patience(), self.protocol.server());
+        let span = self.patience();
+        let issuer = self.protocol.server();
         let message = format!("gave up after {span:?} on the discovery of {issuer}");
         Error::new(ErrorKind::Transient, message)
     }

@@ -85,7 +85,8 @@ impl Exchanger {
         let mut protocol = protocol.with_proof(previous, heard.nonce.as_deref())?;
         let mut clock = heard.clock.unwrap_or_default();
         // The call is made once more for each of these.
-        let (mut has_met_nonce, mut has_met_clock) = (false, false);
+        let mut has_met_nonce = false;
+        let mut has_met_clock = false;
         let result = loop {
             let id = runtime::unique_id(&*self.runtime);
             let (request, call) =
@@ -94,7 +95,8 @@ impl Exchanger {
                 Ok(response) => response,
                 Err(cause) => break Err(call.failed(cause)),
             };
-            let (reply, now) = (as_reply(&response), self.runtime.now());
+            let reply = as_reply(&response);
+            let now = self.runtime.now();
             self.servers.note(server, &reply, now);
             if !has_met_nonce && call.nonce_challenge(&reply).is_some() {
                 has_met_nonce = true;
@@ -153,7 +155,8 @@ impl Exchanger {
         if let Some(result) = protocol.read_source(self.runtime.now()) {
             return result;
         }
-        let (account, previous) = (refresh.account(), refresh.previous());
+        let account = refresh.account();
+        let previous = refresh.previous();
         self.call(&protocol, account, previous, |call, reply, now| call.answered(reply, now)).await
     }
 

@@ -28,7 +28,8 @@ impl Servers {
     }
 
     pub(crate) fn note(&self, server: &str, reply: &Reply<'_>, now: Moment) {
-        let (nonce, clock) = (reply.dpop_nonce(), ServerClock::read(reply, now));
+        let nonce = reply.dpop_nonce();
+        let clock = ServerClock::read(reply, now);
         if nonce.is_none() && clock.is_none() {
             return;
         }

@@ -148,7 +148,9 @@ impl Subscriber<(Arc<str>, Change)> {
 
 impl<M> Drop for Subscriber<M> {
     fn drop(&mut self) {
-        self.change(|channel| channel.ended = true).into_iter().for_each(Waker::wake);
+        if let Some(waker) = self.change(|channel| channel.ended = true) {
+            waker.wake();
+        }
     }
 }
 

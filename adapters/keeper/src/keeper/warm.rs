@@ -17,12 +17,14 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// It only spares the first request after a lull its wait; nothing depends on it. It holds
     /// the keeper weakly, and ends when that is closed or dropped.
     pub fn keep_warm(&self) -> impl Future<Output = ()> + MaybeSend + use<T> {
-        let (weak, mut changes) = (Arc::downgrade(&self.driver), self.changes());
+        let weak = Arc::downgrade(&self.driver);
+        let mut changes = self.changes();
         async move {
             while let Some(driver) = weak.upgrade() {
                 // A failure is announced as a change, and shows in the status.
                 drop(Acquire::new(&driver).await);
-                let (now, status) = (driver.runtime().now(), driver.status());
+                let now = driver.runtime().now();
+                let status = driver.status();
                 if status.state == State::Closed {
                     return;
                 }

@@ -35,7 +35,8 @@ impl Future for Delay {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let (deadline, waker) = (self.0.0, cx.waker().clone());
+        let deadline = self.0.0;
+        let waker = cx.waker().clone();
         if Instant::now() >= deadline {
             return Poll::Ready(());
         }

@@ -58,8 +58,8 @@ struct Output {
 impl Running {
     fn finish(mut self, deadline: Duration) -> Result<Vec<u8>, Error> {
         let began = Instant::now();
-        let (stdout, stderr) =
-            (Output::read(self.0.stdout.take())?, Output::read(self.0.stderr.take())?);
+        let stdout = Output::read(self.0.stdout.take())?;
+        let stderr = Output::read(self.0.stderr.take())?;
         let mut ended: Option<(ExitStatus, Instant)> = None;
         let status = loop {
             let is_drained = stdout.reader.is_finished() && stderr.reader.is_finished();

@@ -53,7 +53,8 @@ where
 /// exchange is refused, that keeper is told that its token was rejected.
 pub fn from_keeper(keeper: Keeper) -> Secret {
     let shared = Arc::new((keeper, Mutex::new(None)));
-    let (refused, followed) = (Arc::clone(&shared), Arc::clone(&shared));
+    let refused = Arc::clone(&shared);
+    let followed = Arc::clone(&shared);
     let secret = SecretSource::new("the subject's keeper", move || {
         let shared = Arc::clone(&shared);
         Box::pin(async move {
@@ -67,7 +68,9 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
     secret
         .on_refusal(move || {
             let token = refused.1.lock().take();
-            token.iter().for_each(|token| refused.0.reject(token));
+            if let Some(token) = token {
+                refused.0.reject(&token);
+            }
         })
         .on_follow(move |follower| followed.0.driver.add_follower(follower))
         .into()

@@ -184,11 +184,12 @@ impl Session {
     /// Adds a DPoP proof for `origin`.
     #[cold]
     fn prove(&self, origin: Box<str>, attempt: &mut Attempt) -> Result<Box<Proven>, Error> {
-        let (setup, heard) = (&self.keeper.driver.setup, self.servers.get(&origin));
+        let setup = &self.keeper.driver.setup;
+        let heard = self.servers.get(&origin);
         // Of two clocks that differ, ours is the likelier to be wrong.
         let clock = heard.clock.or_else(|| setup.exchanger.as_ref()?.clock()).unwrap_or_default();
-        let (now, id) =
-            (clock.at(setup.env.runtime.now()), runtime::unique_id(&*setup.env.runtime));
+        let now = clock.at(setup.env.runtime.now());
+        let id = runtime::unique_id(&*setup.env.runtime);
         attempt.prove(heard.nonce.as_deref(), now, id)?;
         Ok(Box::new(Proven { origin, clock }))
     }

@@ -18,7 +18,7 @@ const POLL: Duration = Duration::from_millis(10);
 /// Past this, the oldest connection is closed.
 const MAX_CONNECTIONS: usize = 64;
 
-pub(super) struct Listener {
+pub(super) struct LoopbackListener {
     sockets: Vec<TcpListener>,
     redirect_uri: String,
     path: String,
@@ -28,7 +28,7 @@ pub(super) struct Listener {
 /// A browser that waits for its page.
 pub(super) struct Visitor(TcpStream);
 
-impl Listener {
+impl LoopbackListener {
     pub(super) fn bind(redirect_uri: &str) -> Result<Self, Error> {
         let is_local =
             |url: &Url| url.scheme() == "http" && url.host_str().is_some_and(is_loopback_host);

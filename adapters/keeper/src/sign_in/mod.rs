@@ -10,7 +10,7 @@ mod revoke;
 use std::sync::Arc;
 
 use calls::Calls;
-use listener::Listener;
+use listener::LoopbackListener;
 pub use pending::SignIn;
 use prepare::prepare;
 use tokenkeeper_core::wire::sign_in::Authorization;
@@ -74,7 +74,7 @@ impl Keeper {
                 return Ok(SignIn::by_device(self.clone(), calls, code));
             }
         };
-        let listener = Listener::bind(redirect_uri)?;
+        let listener = LoopbackListener::bind(redirect_uri)?;
         let authorization = calls.authorize(&protocol, listener.redirect_uri())?;
         Ok(SignIn::by_browser(self.clone(), calls, protocol, authorization, listener))
     }
@@ -110,7 +110,8 @@ impl Keeper {
     ///
     /// Once polled, it goes on if this future is dropped.
     pub async fn finish_web_sign_in(&self, kept: &str, callback: &str) -> Result<(), Error> {
-        let (kept, callback) = (kept.to_owned(), callback.to_owned());
+        let kept = kept.to_owned();
+        let callback = callback.to_owned();
         let finish = |calls: Arc<Calls>| async move {
             let protocol = prepare(Arc::clone(&calls)).await?;
             calls.redeem(&Authorization::redeem(&protocol, &kept, &callback, calls.now())?).await

@@ -5,7 +5,7 @@ use futures_lite::future::or;
 use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode};
 
-use super::listener::{Listener, Visitor};
+use super::listener::{LoopbackListener, Visitor};
 use super::{calls::Calls, join_handle::JoinHandle};
 use crate::{Error, ErrorKind, Keeper, runtime};
 
@@ -36,9 +36,11 @@ type Redeemed = Result<Protocol, Error>;
 
 impl SignIn {
     pub(super) fn by_device(keeper: Keeper, calls: Arc<Calls>, code: DeviceCode) -> Self {
-        let (url, user_code) = (code.url().into(), Some(code.user_code().into()));
+        let url = code.url().into();
+        let user_code = Some(code.user_code().into());
         let interruption = Arc::<OnceCell<Redeemed>>::default();
-        let (theirs, runner) = (Arc::clone(&interruption), Arc::clone(&calls));
+        let theirs = Arc::clone(&interruption);
+        let runner = Arc::clone(&calls);
         let task = JoinHandle::spawn(runner.runtime(), async move {
             let cancelled = async {
                 theirs.wait().await;
@@ -54,7 +56,7 @@ impl SignIn {
         calls: Arc<Calls>,
         protocol: Arc<Protocol>,
         authorization: Authorization,
-        listener: Listener,
+        listener: LoopbackListener,
     ) -> Self {
         let url = authorization.url().into();
         let browser = Arc::new(Browser { calls, protocol, authorization });
@@ -126,7 +128,7 @@ impl SignIn {
 impl Browser {
     async fn run(
         self: Arc<Self>,
-        mut listener: Listener,
+        mut listener: LoopbackListener,
         interruption: Arc<OnceCell<Redeemed>>,
     ) -> Result<(), Error> {
         let interrupted = async { (interruption.wait().await.clone(), None) };
@@ -135,11 +137,13 @@ impl Browser {
         let ended = runtime::within(self.calls.runtime(), span, waiting).await;
         let (step, visitor) = ended.ok_or_else(Authorization::timed_out)?;
         let result = async { self.calls.redeem(&step?).await }.await;
-        visitor.into_iter().for_each(|visitor| visitor.tell(&result));
+        if let Some(visitor) = visitor {
+            visitor.tell(&result);
+        }
         result
     }
 
-    async fn listen(&self, listener: &mut Listener) -> (Redeemed, Option<Visitor>) {
+    async fn listen(&self, listener: &mut LoopbackListener) -> (Redeemed, Option<Visitor>) {
         loop {
             let (callback, visitor) = listener.next().await;
             match self.read(&callback) {

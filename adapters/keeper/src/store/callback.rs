@@ -83,7 +83,8 @@ impl Store for CallbackStore {
     }
 
     async fn load(&self, key: &str, _: usize) -> Result<Option<Vec<u8>>, Error> {
-        let (load, key) = (Arc::clone(&self.load), key.to_owned());
+        let load = Arc::clone(&self.load);
+        let key = key.to_owned();
         unblock(move || load(&key).map_err(failed)).await
     }
 
@@ -93,8 +94,10 @@ impl Store for CallbackStore {
         previous: Option<&[u8]>,
         record: &[u8],
     ) -> Result<(), Error> {
-        let (store, held) = (self.clone(), Arc::clone(&lock.0));
-        let (previous, record) = (previous.map(Vec::from), record.to_vec());
+        let store = self.clone();
+        let held = Arc::clone(&lock.0);
+        let previous = previous.map(Vec::from);
+        let record = record.to_vec();
         unblock(move || {
             let _saving = held.saving.lock();
             if (store.load)(&held.key).map_err(failed)? != previous {

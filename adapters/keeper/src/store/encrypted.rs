@@ -82,8 +82,11 @@ impl<S: Store> EncryptedStore<S> {
     ///
     /// Each record is changed as a whole or not at all. Call it again for the rest.
     pub async fn encrypt_all(&self) -> Result<usize, Error> {
-        let (mut page, mut cursor, mut is_last) = (vec![DEFAULT_KEY.to_owned()], None, false);
-        let (mut changed, mut sealed) = (0, 0);
+        let mut page = vec![DEFAULT_KEY.to_owned()];
+        let mut cursor = None;
+        let mut is_last = false;
+        let mut changed = 0;
+        let mut sealed = 0;
         loop {
             for group in page.chunks(RECORDS_AT_ONCE) {
                 let work = group.iter().map(|key| self.encrypt_patiently(key));

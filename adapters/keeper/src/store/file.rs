@@ -65,12 +65,14 @@ impl Store for FileStore {
     type Lock = FileLock;
 
     async fn lock(&self, key: &str) -> Result<FileLock, Error> {
-        let (store, key) = (self.clone(), key.to_owned());
+        let store = self.clone();
+        let key = key.to_owned();
         wait_for_lock(move || LockedFile::try_take(store.resolve(&key)?, &store.path)).await
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-        let (store, key) = (self.clone(), key.to_owned());
+        let store = self.clone();
+        let key = key.to_owned();
         run("cannot read it", move || read(&store.resolve(&key)?, limit)).await
     }
 
@@ -80,8 +82,9 @@ impl Store for FileStore {
         previous: Option<&[u8]>,
         record: &[u8],
     ) -> Result<(), Error> {
-        let (held, previous, bytes) =
-            (Arc::clone(&lock.0), previous.map(Vec::from), record.to_vec());
+        let held = Arc::clone(&lock.0);
+        let previous = previous.map(Vec::from);
+        let bytes = record.to_vec();
         run("cannot write it", move || {
             let _saving = held.begin_change(previous.as_deref())?;
             replace(&held.record, &bytes, Owner::of(&held.record, &held.main))
@@ -90,7 +93,8 @@ impl Store for FileStore {
     }
 
     async fn keep_damaged(&self, lock: &mut FileLock, bytes: Option<&[u8]>) -> Result<(), Error> {
-        let (held, bytes) = (Arc::clone(&lock.0), bytes.map(Vec::from));
+        let held = Arc::clone(&lock.0);
+        let bytes = bytes.map(Vec::from);
         run("cannot change the copy of the damaged record beside it", move || {
             let _saving = held.saving.lock();
             let copy = beside(&held.record, ".damaged");
@@ -108,7 +112,8 @@ impl Store for FileStore {
     async fn confirm(&self, lock: &mut FileLock) -> Result<(), Error> {
         let held = Arc::clone(&lock.0);
         if !DISK.run(move || Ok(held.is_in_place())).await? {
-            let (record, main) = (lock.0.record.clone(), self.path.clone());
+            let record = lock.0.record.clone();
+            let main = self.path.clone();
             *lock = wait_for_lock(move || LockedFile::try_take(record, &main)).await?;
         }
         Ok(())
@@ -116,7 +121,8 @@ impl Store for FileStore {
 
     /// Whoever waits for the lock notices that its file has gone, and makes a new one.
     async fn delete(&self, lock: &mut FileLock, previous: &[u8]) -> Result<(), Error> {
-        let (held, previous) = (Arc::clone(&lock.0), previous.to_vec());
+        let held = Arc::clone(&lock.0);
+        let previous = previous.to_vec();
         run("cannot delete it", move || {
             let _saving = held.begin_change(Some(&previous))?;
             fs::remove_file(&held.record)?;
@@ -133,7 +139,8 @@ impl Store for FileStore {
         cursor: Option<&str>,
         limit: usize,
     ) -> Result<(Vec<String>, Option<String>), Error> {
-        let (path, cursor) = (self.path.clone(), cursor.unwrap_or_default().to_owned());
+        let path = self.path.clone();
+        let cursor = cursor.unwrap_or_default().to_owned();
         let folder = || Ok(beside(&follow_links(path)?, ".accounts"));
         let list = move || folder().and_then(|folder| list(&folder, &cursor, limit.max(1)));
         let keys = run("cannot list the accounts", list).await?;

@@ -107,8 +107,8 @@ pub(crate) fn with_url(response: Response, url: Url) -> Response {
 
 /// A URL survives the round trip only as an extension that this builder alone can make.
 fn take_apart(response: Response, url: Url) -> http::Response<Body> {
-    let (mut url, mut response) =
-        (http::Response::builder().url(url), http::Response::from(response));
+    let mut url = http::Response::builder().url(url);
+    let mut response = http::Response::from(response);
     response.extensions_mut().extend(url.extensions_mut().map(std::mem::take).unwrap_or_default());
     response
 }

@@ -17,13 +17,15 @@ pub(crate) fn bypass_for_loopback(mut builder: ClientBuilder) -> ClientBuilder {
             let _ = target.set_username(user).and(target.set_password(Some(password)));
         }
         let system = Arc::clone(&system);
-        let proxy = Proxy::custom(move |url| {
+        let mut proxy = Proxy::custom(move |url| {
             let is_remote = url.scheme() == scheme && !is_loopback_host(url.host_str()?);
             system.intercept(&url.as_str().parse().ok().filter(|_| is_remote)?)?;
             Some(target.clone())
         });
-        builder = builder
-            .proxy(found.basic_auth().cloned().into_iter().fold(proxy, Proxy::custom_http_auth));
+        if let Some(auth) = found.basic_auth() {
+            proxy = proxy.custom_http_auth(auth.clone());
+        }
+        builder = builder.proxy(proxy);
     }
     builder
 }

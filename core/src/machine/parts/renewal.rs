@@ -244,7 +244,9 @@ impl Renewal {
         ) {
             self.spend_slot();
         }
-        let (thawed, retries, slot) = (self.thawed(), self.retries(), self.slot());
+        let thawed = self.thawed();
+        let retries = self.retries();
+        let slot = self.slot();
         let mut active =
             Active { stage, deadline: Duration::ZERO, thawed, freezes: 0, retries, slot };
         active.deadline = now.after(active.time_allowed(policy)).monotonic();

@@ -63,7 +63,7 @@ enum Overrules {
 
 /// What begins a new sign-in here.
 #[derive(Clone, Copy)]
-pub(crate) enum Origin {
+pub(crate) enum Occasion {
     /// The user signs in or out.
     User,
     Reset,
@@ -142,12 +142,12 @@ impl<T: Clone> Replica<T> {
     }
 
     /// Leaves the record with no credential, under a new name.
-    pub(crate) fn begin_sign_in(&mut self, origin: Origin, epoch: u64, patience: Duration) {
+    pub(crate) fn begin_sign_in(&mut self, occasion: Occasion, epoch: u64, patience: Duration) {
         let follows_reset = self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
-        let (replaces, overrules) = match origin {
-            Origin::Seed => (Some(self.record.sign_in), Overrules::Nothing),
-            Origin::User if !follows_reset => (None, Overrules::OtherSettings),
-            Origin::User | Origin::Reset => (None, Overrules::Everything),
+        let (replaces, overrules) = match occasion {
+            Occasion::Seed => (Some(self.record.sign_in), Overrules::Nothing),
+            Occasion::User if !follows_reset => (None, Overrules::OtherSettings),
+            Occasion::User | Occasion::Reset => (None, Overrules::Everything),
         };
         self.record = self.record.successor(self.names.wrapping_add(epoch));
         if self.is_stored() {
@@ -184,7 +184,8 @@ impl<T: Clone> Replica<T> {
         }
         self.record.revision = self.record.revision.saturating_add(1);
         if self.is_clean() {
-            let (replaces, patience) = (Some(self.record.sign_in), Some(patience));
+            let replaces = Some(self.record.sign_in);
+            let patience = Some(patience);
             self.sync = Sync::Unsaved(Box::new(Unsaved {
                 replaces,
                 patience,
@@ -324,7 +325,8 @@ impl<T: Clone> Replica<T> {
         // The writer's clock may be ahead of ours, but no token outlives its whole lifetime.
         let elapsed_until = now.wall().max(stored.issued_at);
         let local = |at: Duration| now.after(at.saturating_sub(elapsed_until));
-        let (expires, refresh_at) = (stored.expires_at.map(local), stored.refresh_at.map(local));
+        let expires = stored.expires_at.map(local);
+        let refresh_at = stored.refresh_at.map(local);
         self.record = stored;
         Some(Cached::new(self.record.credential.clone()?, expires, refresh_at))
     }
@@ -337,7 +339,8 @@ impl<T: Clone> Replica<T> {
     /// Forgets the sign-in and any seed, so that the next load is like the first.
     pub(crate) fn forget(&mut self) {
         self.clear();
-        (self.sync, self.seed) = (Sync::Unread, None);
+        self.sync = Sync::Unread;
+        self.seed = None;
     }
 
     /// Forgets the seed, and takes a new name with nothing to save yet.

@@ -32,7 +32,8 @@ impl Schedule {
         let outlived = issued.lifetime.is_some_and(|life| now.has_reached(sent.after(life)));
         let start = if outlived { now } else { sent };
         // A refresh that came at once would bring the same token, so its age does not count.
-        (issued.lifetime, issued.expires_at) = (issued.lifetime_from(start.wall()), None);
+        issued.lifetime = issued.lifetime_from(start.wall());
+        issued.expires_at = None;
         let spans = to_beat.zip(issued.lifetime);
         let repeated = spans.is_some_and(|(old, life)| start.until(old.after(ROUNDING)) >= life);
         self.repeats = if repeated { self.repeats.saturating_add(1) } else { 0 };

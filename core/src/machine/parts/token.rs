@@ -109,8 +109,10 @@ impl<T> TokenCache<T> {
 
     /// Forgets all about the last sign-in, so that nothing of it can come back (G8).
     pub(crate) fn begin_epoch(&mut self) {
-        (self.epoch, self.generation) = (self.epoch + 1, self.generation + 1);
-        (self.current, self.staged) = (None, None);
+        self.epoch = self.epoch + 1;
+        self.generation = self.generation + 1;
+        self.current = None;
+        self.staged = None;
     }
 
     /// Puts in a token that nobody has been lent, with no new generation.
@@ -124,7 +126,8 @@ impl<T> TokenCache<T> {
         if was_rejected {
             token.doubts.get_or_insert_default().trial = Some(now.after(policy.min_pause));
         }
-        (self.current, self.generation) = (Some(token), self.generation + 1);
+        self.current = Some(token);
+        self.generation = self.generation + 1;
     }
 
     pub(crate) fn is_staged(&self) -> bool {

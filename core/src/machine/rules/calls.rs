@@ -8,7 +8,7 @@ use crate::error::misuse;
 use crate::machine::parts::context::Context;
 use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::Stage;
-use crate::machine::parts::replica::{Known, Origin};
+use crate::machine::parts::replica::{Known, Occasion};
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Answer, Change, Machine, Reason, State};
 use crate::{Issued, Moment};
@@ -90,7 +90,7 @@ impl<T: Clone> Machine<T> {
             None => Vec::new(),
         };
         let last = self.replica.record().clone();
-        self.begin_sign_in(cx, Origin::User);
+        self.begin_sign_in(cx, Occasion::User);
         if let Some(revocations) = &mut self.revocations {
             revocations.end_save();
         }
@@ -109,8 +109,8 @@ impl<T: Clone> Machine<T> {
     }
 
     /// Works on a closed machine too: nothing may keep a user from signing out.
-    pub(crate) fn sign_out(&mut self, cx: &mut Context<T>, origin: Origin) {
-        self.begin_sign_in(cx, origin);
+    pub(crate) fn sign_out(&mut self, cx: &mut Context<T>, occasion: Occasion) {
+        self.begin_sign_in(cx, occasion);
         self.announce_sign_out(cx);
         self.save_sign_in(cx);
     }
@@ -153,12 +153,16 @@ impl<T: Clone> Machine<T> {
         self.wake_renewal(cx);
     }
 
-    pub(super) fn begin_sign_in(&mut self, cx: &Context<T>, origin: Origin) {
+    pub(super) fn begin_sign_in(&mut self, cx: &Context<T>, occasion: Occasion) {
         self.begin_epoch();
-        if !matches!(origin, Origin::Seed) {
+        if !matches!(occasion, Occasion::Seed) {
             self.mailbox.post(News::SignedInOrOut);
         }
-        self.replica.begin_sign_in(origin, self.token.epoch(), cx.after(self.policy.save_patience));
+        self.replica.begin_sign_in(
+            occasion,
+            self.token.epoch(),
+            cx.after(self.policy.save_patience),
+        );
     }
 
     /// Forgets all about the last sign-in, so that nothing of it can come back (G8).

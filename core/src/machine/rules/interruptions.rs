@@ -5,7 +5,7 @@ use core::time::Duration;
 use crate::machine::parts::context::Context;
 use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::{Retry, Stage};
-use crate::machine::parts::replica::Origin;
+use crate::machine::parts::replica::Occasion;
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Action, Answer, Change, Machine, Role, StepId};
 use crate::{Error, ErrorKind};
@@ -92,7 +92,7 @@ impl<T: Clone> Machine<T> {
 
     pub(crate) fn end_purchases(&mut self, cx: &mut Context<T>) {
         let has_bought = self.token.current().is_some();
-        self.begin_sign_in(cx, Origin::User);
+        self.begin_sign_in(cx, Occasion::User);
         if has_bought {
             cx.notify(Change::SignedOut);
         }

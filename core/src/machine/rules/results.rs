@@ -4,7 +4,7 @@ use alloc::{format, string::String};
 use core::time::Duration;
 
 use crate::machine::parts::context::Context;
-use crate::machine::parts::replica::Origin;
+use crate::machine::parts::replica::Occasion;
 use crate::machine::parts::token::Cached;
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Answer, Change, Machine, Reason, Refusal};
@@ -23,7 +23,7 @@ impl<T: Clone> Machine<T> {
         self.replica.spend_seed();
         if is_new_seed {
             // It may be another user's, so it is a new sign-in (G8).
-            self.begin_sign_in(cx, Origin::Seed);
+            self.begin_sign_in(cx, Occasion::Seed);
             self.announce_sign_in(cx);
         }
         let old = self.token.current().filter(|_| self.demand == Some(Reason::Early));

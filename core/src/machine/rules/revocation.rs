@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use crate::machine::parts::context::Context;
 use crate::machine::parts::renewal::Stage;
-use crate::machine::parts::replica::Origin;
+use crate::machine::parts::replica::Occasion;
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Answer, Machine, Record, Revoked, Revoking};
 
@@ -67,7 +67,7 @@ impl<T: Clone> Machine<T> {
             return;
         };
         revocations.sign_out(self.token.epoch(), self.replica.record(), self.replica.is_unsaved());
-        self.begin_sign_in(cx, Origin::User);
+        self.begin_sign_in(cx, Occasion::User);
         self.announce_sign_out(cx);
         if !self.replica.is_stored() {
             self.end_revocation_save(cx);

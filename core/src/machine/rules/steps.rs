@@ -248,7 +248,8 @@ impl<T: Clone> Machine<T> {
     pub(super) fn on_exchange_failed(&mut self, cx: &mut Context<T>, error: Error) {
         let has_worked = self.replica.record().revision > 0;
         let error = self.backoff.interpret(if has_worked { error.proven() } else { error });
-        let (kind, asked) = (error.kind(), wait_asked(&self.policy, &error));
+        let kind = error.kind();
+        let asked = wait_asked(&self.policy, &error);
         let is_urgent = error.reply_lost() || self.waiters.any(Awaited::is_for_token);
         let may_retry = asked.is_zero() && self.renewal.may_retry_exchange(&self.policy);
         // After a lost reply the server's grace window is closing, so that retry keeps its slot.

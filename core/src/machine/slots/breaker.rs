@@ -36,7 +36,7 @@ struct Open {
 }
 
 /// What the breaker says to a call.
-pub(super) enum Passage {
+pub(super) enum Ruling {
     Free,
     /// It may go, if no other is in flight.
     Probe,
@@ -60,12 +60,14 @@ impl Breaker {
     }
 
     pub(super) fn succeeded(&mut self, account: u64) {
-        (self.score, self.open) = (self.score.saturating_sub(1), None);
+        self.score = self.score.saturating_sub(1);
+        self.open = None;
         self.suspects.retain(|suspect| *suspect != account);
     }
 
     pub(super) fn failed(&mut self, policy: &Policy, now: Moment, account: u64, error: Error) {
-        let (now, is_news) = (now.monotonic(), !self.suspects.contains(&account));
+        let now = now.monotonic();
+        let is_news = !self.suspects.contains(&account);
         if is_news {
             self.score = (self.score + 1).min(policy.breaker_threshold);
             self.suspects.push_front(account);
@@ -91,20 +93,20 @@ impl Breaker {
     }
 
     /// Callers sit out a short rest, since most failures are over by then.
-    pub(super) fn passage(&self, policy: &Policy, now: Moment, account: u64) -> Passage {
-        let Some(open) = &self.open else { return Passage::Free };
+    pub(super) fn ruling(&self, policy: &Policy, now: Moment, account: u64) -> Ruling {
+        let Some(open) = &self.open else { return Ruling::Free };
         let left = open.until.saturating_sub(now.monotonic());
         // A suspect's failure would prove nothing, so other accounts get the first chance.
         let left_to_others =
             open.failed_at.saturating_add(policy.min_backoff).saturating_sub(now.monotonic());
         if !left_to_others.is_zero() && self.suspects.contains(&account) {
-            Passage::Refused(open.refusal(left.max(left_to_others)))
+            Ruling::Refused(open.refusal(left.max(left_to_others)))
         } else if left.is_zero() {
-            Passage::Probe
+            Ruling::Probe
         } else if open.rest <= policy.min_backoff {
-            Passage::Held
+            Ruling::Held
         } else {
-            Passage::Refused(open.refusal(left))
+            Ruling::Refused(open.refusal(left))
         }
     }
 

@@ -10,7 +10,7 @@ mod window;
 use alloc::{sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
-use breaker::{Breaker, Passage};
+use breaker::{Breaker, Ruling};
 use holders::Holders;
 use pace::Pace;
 use queue::Queue;
@@ -204,13 +204,13 @@ impl Slots {
             self.queue.pop(claim);
             return Some((claim, Err(error)));
         }
-        let verdict = match self.breaker.passage(&self.policy, now, claim.account()) {
-            Passage::Free if has_room => Ok(()),
+        let verdict = match self.breaker.ruling(&self.policy, now, claim.account()) {
+            Ruling::Free if has_room => Ok(()),
             // A call in flight may yet close the breaker.
             _ if holders.calling() > 0 => return None,
-            Passage::Probe if has_room => Ok(()),
-            Passage::Refused(error) => Err(error),
-            Passage::Free | Passage::Probe | Passage::Held => return None,
+            Ruling::Probe if has_room => Ok(()),
+            Ruling::Refused(error) => Err(error),
+            Ruling::Free | Ruling::Probe | Ruling::Held => return None,
         };
         self.queue.pop(claim);
         if verdict.is_ok() {

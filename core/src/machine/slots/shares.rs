@@ -39,7 +39,8 @@ impl Shares {
     /// or is held by a call that has stalled.
     pub(super) fn pop(&mut self, queue: &mut Queue, holders: &Holders) -> Option<ClaimId> {
         let neediest = self.deferred.iter_mut().min_by_key(|(it, _)| holders.in_flight_for(**it));
-        let (open_to_all, max) = (self.open_to_all, self.max);
+        let open_to_all = self.open_to_all;
+        let max = self.max;
         let has_room = |claim: &ClaimId| {
             let all = holders.in_flight();
             match holders.in_flight_for(claim.account()) {

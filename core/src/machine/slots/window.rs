@@ -38,7 +38,8 @@ impl Window {
         self.successes += 1;
         if self.successes >= self.cost {
             self.size = self.size.saturating_add(1).min(self.max);
-            (self.cost, self.successes) = (self.cost / 4, 0);
+            self.cost = self.cost / 4;
+            self.successes = 0;
         }
     }
 
@@ -47,7 +48,8 @@ impl Window {
     /// of its limit, so the window will grow back quickly.
     pub(super) fn shrink(&mut self, others: usize) {
         self.size = self.size.min(others).max(1);
-        (self.cost, self.successes) = (others.saturating_mul(CAUTION).min(MAX_COST), 0);
+        self.cost = others.saturating_mul(CAUTION).min(MAX_COST);
+        self.successes = 0;
     }
 
     /// Nothing is in flight, so there is no news of the endpoint's health.

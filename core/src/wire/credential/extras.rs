@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, ops::Deref};
 
 use serde::{Deserialize, Deserializer, ser::SerializeMap};
 
+use super::audience_token::{AudienceToken, MainRevision};
 use super::cookies::Jar;
 use super::lifetime::Lifetime;
-use super::parked::{MainRevision, Parked};
 use crate::wire::dpop::stored::StoredKey;
 
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
@@ -34,7 +34,7 @@ pub(crate) struct Extras {
     pub redeemed: bool,
     /// By each audience's key.
     #[serde(default)]
-    pub audiences: BTreeMap<String, Parked>,
+    pub audiences: BTreeMap<String, AudienceToken>,
     #[serde(default)]
     pub main_revision: Option<MainRevision>,
     /// The audience that the last exchange was refused for, which may have spent the refresh token.
@@ -59,10 +59,12 @@ impl Extras {
         if !self.former_tokens.is_empty() {
             map.serialize_entry("former_tokens", &self.former_tokens)?;
         }
-        self.granted_scope.iter().try_for_each(|it| map.serialize_entry("granted_scope", it))?;
-        self.granted_further
-            .iter()
-            .try_for_each(|it| map.serialize_entry("granted_further", it))?;
+        if let Some(value) = &self.granted_scope {
+            map.serialize_entry("granted_scope", value)?;
+        }
+        if let Some(value) = &self.granted_further {
+            map.serialize_entry("granted_further", value)?;
+        }
         if self.omits_scope {
             map.serialize_entry("omits_scope", &true)?;
         }
@@ -72,11 +74,15 @@ impl Extras {
         if !self.audiences.is_empty() {
             map.serialize_entry("audiences", &self.audiences)?;
         }
-        self.main_revision.iter().try_for_each(|it| map.serialize_entry("main_revision", it))?;
-        self.refused_audience
-            .iter()
-            .try_for_each(|it| map.serialize_entry("refused_audience", it))?;
-        self.dpop_key.iter().try_for_each(|it| map.serialize_entry("dpop_key", it))?;
+        if let Some(value) = &self.main_revision {
+            map.serialize_entry("main_revision", value)?;
+        }
+        if let Some(value) = &self.refused_audience {
+            map.serialize_entry("refused_audience", value)?;
+        }
+        if let Some(value) = &self.dpop_key {
+            map.serialize_entry("dpop_key", value)?;
+        }
         self.unknown.iter().try_for_each(|(name, value)| map.serialize_entry(name, value))
     }
 }

@@ -125,7 +125,8 @@ impl Claims {
 
     /// The life of a token that the server has only just sent.
     pub(crate) fn fresh(&self) -> Lifetime {
-        let (exp, life) = (self.jwt.map(|jwt| jwt.exp), self.jwt.and_then(|jwt| jwt.life));
+        let exp = self.jwt.map(|jwt| jwt.exp);
+        let life = self.jwt.and_then(|jwt| jwt.life);
         let Some(date) = self.date else {
             let end = earliest([self.expires_at, exp]).filter(|_| self.expires_in.is_none());
             let span = self.expires_in.or(life).or(self.default.filter(|_| end.is_none()));

@@ -276,14 +276,18 @@ impl Issued<Tokens> {
     pub fn date(&mut self, now: Moment) {
         let stated = Self::from(mem::take(&mut self.credential));
         if self.lifetime.is_none() && self.expires_at.is_none() {
-            (self.lifetime, self.expires_at) = (stated.lifetime, stated.expires_at);
+            self.lifetime = stated.lifetime;
+            self.expires_at = stated.expires_at;
         }
-        (self.credential, self.refresh_in) =
-            (stated.credential, self.refresh_in.or(stated.refresh_in));
-        let (left, now) = (self.lifetime_from(now.wall()), now.wall());
+        self.credential = stated.credential;
+        self.refresh_in = self.refresh_in.or(stated.refresh_in);
+        let left = self.lifetime_from(now.wall());
+        let now = now.wall();
         let term = |left| Term::new(self.lifetime.unwrap_or(left), now.saturating_add(left), now);
         let term = left.and_then(term);
-        self.credential.access_token.iter_mut().for_each(|token| token.term = term);
+        if let Some(token) = &mut self.credential.access_token {
+            token.term = term;
+        }
     }
 }
 
@@ -294,7 +298,9 @@ impl Record<Arc<Tokens>> {
             |end: Duration| Term::new(end.saturating_sub(self.issued_at), end, Duration::ZERO);
         let term = self.expires_at.and_then(term);
         let token = self.credential.as_mut().and_then(|it| Arc::make_mut(it).access_token.as_mut());
-        token.into_iter().for_each(|token| token.term = term);
+        if let Some(token) = token {
+            token.term = term;
+        }
     }
 }
 

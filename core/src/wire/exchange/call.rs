@@ -151,8 +151,10 @@ impl TokenCall<'_> {
         let Self { endpoint, url, max_document, .. } = self;
         let secrets = &mut self.secrets.clone();
         answer.layout.tokens(answer.reply).iter().flatten().for_each(|token| secrets.add(token));
-        let (grant, label) = (endpoint.grant(), origin::label(url));
-        let (client, max_document) = (endpoint.client(), *max_document);
+        let grant = endpoint.grant();
+        let label = origin::label(url);
+        let client = endpoint.client();
+        let max_document = *max_document;
         let failure = Failure { grant, client, answer, label, secrets, max_document };
         let error =
             grant.explain(answer.reply).unwrap_or_else(|| endpoint.rules().explain(&failure));

@@ -135,7 +135,8 @@ fn other_strings(reply: &Reply<'_>) -> Vec<String> {
 }
 
 fn envelopes<'a>(reply: &'a Reply<'_>) -> Vec<&'a str> {
-    let (mut found, mut level) = (Vec::new(), vec![reply.text()]);
+    let mut found = Vec::new();
+    let mut level = vec![reply.text()];
     for _ in 0..MAX_ENVELOPE_DEPTH {
         let opened = |json| ENVELOPES.iter().filter_map(move |name| json::find(json, name));
         let inner = level.into_iter().flat_map(|json| opened(json).chain(json::items(json)));

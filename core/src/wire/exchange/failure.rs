@@ -135,7 +135,8 @@ impl Failure<'_> {
 
     /// Says what the body is like without quoting it.
     fn describe(&self) -> String {
-        let (reply, limit) = (self.answer.reply, self.max_document);
+        let reply = self.answer.reply;
+        let limit = self.max_document;
         let encoding = reply.header(CONTENT_ENCODING).filter(|name| *name != "identity");
         if let Some(encoding) = encoding.filter(|_| reply.fields().is_none()) {
             let encoding = self.secrets.summary(encoding);

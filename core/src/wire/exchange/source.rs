@@ -11,7 +11,9 @@ use crate::wire::text::reply::Reply;
 use crate::{Error, Moment};
 
 pub(crate) fn read(text: &str, layout: &ReplyLayout, now: Moment) -> Result<Tokens, Error> {
-    let (headers, mut layout, mut tokens) = (HeaderMap::new(), layout.clone(), Tokens::default());
+    let headers = HeaderMap::new();
+    let mut layout = layout.clone();
+    let mut tokens = Tokens::default();
     let reply = Reply::new(StatusCode::OK, &headers, text.as_bytes());
     let is_json = reply.text().starts_with(['{', '[']);
     if !is_json {

@@ -43,7 +43,8 @@ impl Grant for CookieSession {
     }
 
     fn read(&self, answer: &TokenReply<'_>, tokens: &mut Tokens) -> Result<bool, Error> {
-        let (name, wall) = (&self.access_cookie, answer.now.wall());
+        let name = &self.access_cookie;
+        let wall = answer.now.wall();
         let set = answer.url.map(|url| Cookie::set_by(answer.reply, url, wall)).unwrap_or_default();
         tokens.update_cookies(&set, wall);
         let mut mentions = set.iter().filter(|cookie| cookie.name == *name).peekable();

@@ -23,7 +23,9 @@ impl Grant for DeviceCodeGrant {
 
     fn present(&self, request: &mut TokenRequestBuilder<'_>, _: &Inputs<'_>) -> Result<(), Error> {
         request.secret_param("device_code", &self.device_code);
-        self.verifier.iter().for_each(|verifier| request.secret_param("code_verifier", verifier));
+        if let Some(verifier) = &self.verifier {
+            request.secret_param("code_verifier", verifier);
+        }
         Ok(())
     }
 
@@ -41,7 +43,7 @@ impl Grant for DeviceCodeGrant {
                 "slow_down" => {
                     let interval = reply.field("interval").and_then(|it| lifetime::seconds(&it));
                     let error = waiting.clone().with_cause(Cause::SlowDown);
-                    interval.into_iter().fold(error, Error::with_retry_after)
+                    if let Some(wait) = interval { error.with_retry_after(wait) } else { error }
                 }
                 "access_denied" | "authorization_declined" => ended("the sign-in was denied"),
                 "expired_token" | "token_expired" | "code_expired" => ended(EXPIRED),

@@ -60,7 +60,8 @@ impl Grant for TokenApi {
         request: &mut TokenRequestBuilder<'_>,
         inputs: &Inputs<'_>,
     ) -> Result<(), Error> {
-        let (name, token) = (self.name.as_str(), inputs.refresh_token()?);
+        let name = self.name.as_str();
+        let token = inputs.refresh_token()?;
         match &self.place {
             Place::Body(_) => request.param(name, token),
             Place::Query => request.query(name, token),

@@ -38,7 +38,10 @@ pub fn google_service_account(
         return invalid("it has no client_email or private_key; make a service account's key");
     };
     let key = match PrivateKey::from_pem(pem) {
-        Ok(key) => field("private_key_id").into_iter().fold(key, PrivateKey::key_id),
+        Ok(key) => match field("private_key_id") {
+            Some(id) => key.key_id(id),
+            None => key,
+        },
         Err(error) => return invalid(error.message()),
     };
     let scopes = Vec::from_iter(scopes.into_iter().map(|it| it.as_ref().to_owned())).join(" ");

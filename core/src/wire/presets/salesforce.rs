@@ -8,7 +8,8 @@ pub(super) fn provider(login_url: &str, consumer_key: &str) -> Provider {
         // `build` says what is wrong with it.
         return Provider::oauth2(login_url, consumer_key);
     };
-    let (site, host) = (given.path().trim_end_matches('/'), given.host_str().unwrap_or_default());
+    let site = given.path().trim_end_matches('/');
+    let host = given.host_str().unwrap_or_default();
     let mut endpoint = given.clone();
     if !site.ends_with("/token") {
         endpoint.set_path(&format!("{site}/services/oauth2/token"));
@@ -86,7 +87,8 @@ fn explain(reply: &Reply<'_>, grant_type: &str) -> Option<(ErrorKind, &'static s
     let said = [reply.field("error")?, reply.field("error_description").unwrap_or_default()];
     let said = said.join(" ").to_ascii_lowercase().replace('_', " ");
     let says = |phrases: &[&str]| phrases.iter().any(|phrase| said.contains(phrase));
-    let (is_refresh, is_code) = (grant_type == "refresh_token", grant_type == "authorization_code");
+    let is_refresh = grant_type == "refresh_token";
+    let is_code = grant_type == "authorization_code";
 
     let diagnosis = if says(&["already being processed"])
         || (is_refresh && says(&["expired authorization code"]))

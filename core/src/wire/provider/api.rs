@@ -74,7 +74,8 @@ impl ApiSettings {
     /// `None` if HTTP does not allow it.
     pub(super) fn set_token_header(&mut self, name: &str, prefix: &str) -> Option<()> {
         self.token_header = secret_header(prefix).and(HeaderName::try_from(name).ok())?;
-        (self.token_prefix, self.token_query) = (Some(prefix.into()), None);
+        self.token_prefix = Some(prefix.into());
+        self.token_query = None;
         Some(())
     }
 

@@ -431,7 +431,8 @@ impl Provider {
 impl Provider {
     pub(crate) fn new(endpoint: &str, client_id: &str, grant: impl Grant) -> Self {
         let token = TokenEndpoint::new(endpoint, client_id, Arc::new(grant));
-        let (server, api) = (Server::default(), ApiSettings::new());
+        let server = Server::default();
+        let api = ApiSettings::new();
         Self { token, server, api, plain_http: false, fault: None }
     }
 

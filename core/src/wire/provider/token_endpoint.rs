@@ -242,7 +242,8 @@ impl TokenEndpoint {
         clock: ServerClock,
         nonce: u128,
     ) -> Result<(Request<Vec<u8>>, Secrets), Error> {
-        let (client_id, options) = (self.client.id(), &self.options);
+        let client_id = self.client.id();
+        let options = &self.options;
         let inputs = Inputs { endpoint: url, client_id, options, previous, now, nonce };
         let signed_at = clock.at(now);
         let mut request = TokenRequestBuilder::new(url.clone(), &self.vault, signed_at);
@@ -264,11 +265,14 @@ impl TokenEndpoint {
         }
         self.headers.iter().try_for_each(|(name, value)| request.own_header(name, value))?;
         if let Some(Prover { key, nonce: theirs, .. }) = &self.prover {
-            let (method, theirs) = (&self.method, theirs.as_deref());
+            let method = &self.method;
+            let theirs = theirs.as_deref();
             let proof = Proof { method, url, ath: None, nonce: theirs, now: signed_at, id: nonce };
             request.header(key.prove(&proof)?);
         }
-        self.body.iter().try_for_each(|body| request.set_body(body))?;
+        if let Some(body) = &self.body {
+            request.set_body(body)?;
+        }
         request.build(&self.method, self.body_format.unwrap_or_else(|| self.grant.body_format()))
     }
 
@@ -295,7 +299,9 @@ impl TokenEndpoint {
     pub(crate) fn owner(&self) -> Option<Owner> {
         let mut owner = self.grant.is_self_service().then(Owner::default)?;
         for (name, input) in [("subject_token", self.grant.subject()), ("", self.grant.source())] {
-            input.inspect(|input| owner.add(name, input));
+            if let Some(input) = input {
+                owner.add(name, input);
+            }
         }
         for param in self.params.iter().filter(|it| !AUDIENCE_PARAMS.contains(&&*it.name)) {
             owner.add(&param.name, &param.secret);
@@ -308,7 +314,9 @@ impl TokenEndpoint {
         for (name, value) in self.headers.iter().filter(|it| !has_user || it.0 != AUTHORIZATION) {
             owner.add(name.as_str(), value);
         }
-        self.body.iter().filter(|it| it.has_sign_in()).for_each(|body| owner.add("body", body));
+        if let Some(body) = self.body.as_ref().filter(|it| it.has_sign_in()) {
+            owner.add("body", body);
+        }
         Some(owner)
     }
 
@@ -366,7 +374,8 @@ impl TokenEndpoint {
         };
         self.params.retain(|param| !is_replaced(&param.name));
         self.params.extend(audience.params.iter().map(|(name, value)| Param::plain(name, value)));
-        (self.scopes, self.audience) = (audience.scopes.clone(), Some(audience.name.clone()));
+        self.scopes = audience.scopes.clone();
+        self.audience = Some(audience.name.clone());
     }
 
     pub(crate) fn add_claims(&mut self, demanded: &str) {

@@ -11,7 +11,7 @@ use super::format::RecordFormat;
 use super::saved::Saved;
 use super::view::{mask, unmask};
 use crate::machine::Record;
-use crate::wire::credential::parked::MainRevision;
+use crate::wire::credential::audience_token::MainRevision;
 use crate::wire::credential::tokens::Tokens;
 use crate::wire::exchange::owner;
 use crate::{Error, RecordFault};
@@ -62,7 +62,8 @@ impl Bookkeeping {
     ) -> Result<String, Error> {
         mask(&mut record);
         let facts = record.credential.as_ref().map(Facts::of).unwrap_or_default();
-        let (record, previous) = (record.with_credential(digest), previous.and_then(json));
+        let record = record.with_credential(digest);
+        let previous = previous.and_then(json);
         // Only a reset replaces what is not ours, and that takes nothing over.
         let json = format.encode(&record, previous.as_deref());
         let mut members = members(&json.or_else(|_| format.encode(&record, None))?);

@@ -282,7 +282,8 @@ fn open(json: &str) -> Result<(Parts, Members<'_>), Error> {
     }
     // serde's own messages can quote a value, which here may be a token.
     let mut members = members.map_err(|cause| {
-        let (line, column) = (cause.line(), cause.column());
+        let line = cause.line();
+        let column = cause.column();
         damaged(&format!("it is not a whole JSON object (line {line}, column {column})"))
     })?;
 

@@ -90,7 +90,8 @@ impl Mirror {
             it.access_token().is_none() && it.cookies().is_empty() && it.refresh_token().is_some()
         };
         if record.credential.as_ref().is_some_and(must_refresh) {
-            (record.refresh_at, record.expires_at) = (None, Some(Duration::ZERO));
+            record.refresh_at = None;
+            record.expires_at = Some(Duration::ZERO);
         }
         self.seen = Some((digest, record.clone()));
         Ok(Some(record))

@@ -1,7 +1,7 @@
 //! One record for several audiences (G13).
 //!
 //! Each audience has a machine of its own, and they share a store as processes do. A stored record
-//! has the grant, the main token where the first release expects it, and the others parked beside
+//! has the grant, the main token where the first release expects it, and the others beside
 //! it. Each machine sees the grant and its own token, as if there were no other.
 
 use std::{mem, time::Duration};
@@ -9,11 +9,11 @@ use std::{mem, time::Duration};
 use super::format::millis;
 use crate::Issued;
 use crate::machine::Record;
-use crate::wire::credential::parked::{MainRevision, Parked};
+use crate::wire::credential::audience_token::{AudienceToken, MainRevision};
 use crate::wire::credential::tokens::Tokens;
 
 /// Tokens for settings that are no longer used must not pile up.
-const MAX_PARKED: usize = 64;
+const MAX_AUDIENCE_TOKENS: usize = 64;
 
 /// One audience's part of the records that several share. [`Protocol::view`](crate::wire::Protocol)
 /// gives it.
@@ -29,20 +29,21 @@ impl View {
         unmask(&mut record);
         let main_revision = record.token_revision();
         let Some(tokens) = &mut record.credential else { return record };
-        let mut parked = tokens.change_extras(|it| mem::take(&mut it.audiences));
-        let revision = match self.key.as_ref().map(|key| parked.remove(key)) {
+        let mut further_tokens = tokens.change_extras(|it| mem::take(&mut it.audiences));
+        let revision = match self.key.as_ref().map(|key| further_tokens.remove(key)) {
             None => main_revision,
             Some(None) => {
                 tokens.swap_token(Default::default());
-                (record.refresh_at, record.expires_at) = (None, Some(Duration::ZERO));
+                record.refresh_at = None;
+                record.expires_at = Some(Duration::ZERO);
                 0
             }
-            Some(Some(parked)) => {
-                tokens.swap_token((Some(parked.access_token), parked.fields));
-                record.issued_at = Duration::from_millis(parked.issued_at_ms);
-                record.refresh_at = parked.refresh_at_ms.map(Duration::from_millis);
-                record.expires_at = parked.expires_at_ms.map(Duration::from_millis);
-                parked.revision
+            Some(Some(own)) => {
+                tokens.swap_token((Some(own.access_token), own.fields));
+                record.issued_at = Duration::from_millis(own.issued_at_ms);
+                record.refresh_at = own.refresh_at_ms.map(Duration::from_millis);
+                record.expires_at = own.expires_at_ms.map(Duration::from_millis);
+                own.revision
             }
         };
         record.token_age = record.revision.saturating_sub(revision);
@@ -63,7 +64,7 @@ impl View {
             it.sign_in == record.sign_in && it.credential.as_ref().is_some_and(is_usable)
         });
         let others = stored.as_ref().and_then(|it| it.credential.as_ref());
-        let mut parked = others.map(|it| it.extras().audiences.clone()).unwrap_or_default();
+        let mut further_tokens = others.map(|it| it.extras().audiences.clone()).unwrap_or_default();
         let mut main_revision = record.token_revision();
 
         if let Some(key) = &self.key {
@@ -72,7 +73,7 @@ impl View {
             let main_token = main.credential.as_mut().map(|it| it.swap_token(Default::default()));
             if let (Some(access_token), fields) = tokens.swap_token(main_token.unwrap_or_default())
             {
-                let own = Parked {
+                let own = AudienceToken {
                     access_token,
                     fields,
                     revision: record.token_revision(),
@@ -80,16 +81,20 @@ impl View {
                     refresh_at_ms: record.refresh_at.map(millis),
                     expires_at_ms: record.expires_at.map(millis),
                 };
-                parked.insert(key.clone(), own);
+                further_tokens.insert(key.clone(), own);
             }
             main_revision = main.token_revision();
-            (record.issued_at, record.refresh_at, record.expires_at) =
-                (main.issued_at, main.refresh_at, main.expires_at);
+            record.issued_at = main.issued_at;
+            record.refresh_at = main.refresh_at;
+            record.expires_at = main.expires_at;
         }
-        let oldest =
-            parked.values().map(|it| it.revision).min().filter(|_| parked.len() > MAX_PARKED);
-        parked.retain(|_, it| Some(it.revision) != oldest);
-        tokens.change_extras(|extras| extras.audiences = parked);
+        let oldest = further_tokens
+            .values()
+            .map(|it| it.revision)
+            .min()
+            .filter(|_| further_tokens.len() > MAX_AUDIENCE_TOKENS);
+        further_tokens.retain(|_, it| Some(it.revision) != oldest);
+        tokens.change_extras(|extras| extras.audiences = further_tokens);
         record.token_age = record.revision.saturating_sub(main_revision);
         record.credential = Some(tokens);
         mask(&mut record);
@@ -130,6 +135,7 @@ pub(super) fn unmask(record: &mut Record<Tokens>) {
 
 /// The main audience's record, when a further one is the first to save.
 fn no_token(first: &Record<Tokens>) -> Record<Tokens> {
-    let (issued_at, expires_at) = (first.issued_at, Some(Duration::ZERO));
+    let issued_at = first.issued_at;
+    let expires_at = Some(Duration::ZERO);
     Record { issued_at, expires_at, ..Record::new(first.sign_in, 0) }
 }

@@ -111,7 +111,9 @@ impl Attempt {
         let Some(Unproven { key, method, ath, challenge }) = &rewrite.unproven else {
             return Ok(());
         };
-        let (url, ath, nonce) = (&rewrite.url, Some(*ath), challenge.as_deref().or(nonce));
+        let url = &rewrite.url;
+        let ath = Some(*ath);
+        let nonce = challenge.as_deref().or(nonce);
         let proof = key.prove(&Proof { method, url, ath, nonce, now, id })?;
         rewrite.extra_credentials.push(proof);
         Ok(())

@@ -171,7 +171,8 @@ impl<'a> Flow<'a> {
             && (self.link, self.public) == (Link::None, false)
             && !head.query_values(name).is_empty()
         {
-            (self.link, self.public) = (Link::Unknown, true);
+            self.link = Link::Unknown;
+            self.public = true;
         }
 
         if !self.plainly_named && self.api.has_audiences() {
@@ -200,7 +201,8 @@ impl<'a> Flow<'a> {
         if !self.has_token_in_link() || !head.query_values(name).iter().all(|it| held.has_had(it)) {
             return Ok(false);
         }
-        (self.link, self.public) = (Link::Ours, false);
+        self.link = Link::Ours;
+        self.public = false;
         self.needs_token(head)
     }
 
@@ -224,12 +226,14 @@ impl<'a> Flow<'a> {
         ticket: Option<Ticket>,
         now: impl FnOnce() -> Moment,
     ) -> Result<Attempt, Error> {
-        let (api, placement) = (self.api, self.api.placement());
+        let api = self.api;
+        let placement = self.api.placement();
         let goes_as_written = self.plainly_named && api.attaches_alike_everywhere();
         let (mut rewrite, allowed) =
             if goes_as_written { (None, true) } else { self.rewrite(head, tokens)? };
         let lent = tokens.zip(ticket).filter(|_| allowed && !self.public);
-        (self.carried_token, self.at_named_origin) = (lent.is_some(), allowed);
+        self.carried_token = lent.is_some();
+        self.at_named_origin = allowed;
 
         let mut credential = None;
         if let Some((tokens, ticket)) = lent {

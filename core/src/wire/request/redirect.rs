@@ -68,10 +68,13 @@ impl Redirect {
         if stripped.is_err() || !matches!(to.scheme(), "http" | "https") {
             return Err(misuse("the server redirected to a URL that is not HTTP or HTTPS"));
         }
-        source.query_token.iter().for_each(|token| token.remove_from(&mut to));
+        if let Some(token) = source.query_token {
+            token.remove_from(&mut to);
+        }
         let is_cross_origin =
             last.is_some_and(Self::is_cross_origin) || !same_origin(&source.url, &to);
-        let (from, is_by_stranger) = (source.url, !source.is_named);
+        let from = source.url;
+        let is_by_stranger = !source.is_named;
         Ok(Some(Self { from, to, hops: hops + 1, is_get, is_cross_origin, is_by_stranger }))
     }
 

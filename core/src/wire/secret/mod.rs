@@ -2,6 +2,7 @@
 
 pub(super) mod vault;
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::{fmt, pin::Pin};
 
@@ -44,6 +45,8 @@ enum Kind {
 
 /// Where a [`Secret`] is fetched from for each exchange. It converts to one.
 pub struct SecretSource {
+    /// Several secrets may be made from one source, which is then fetched once.
+    id: usize,
     label: String,
     fetch: Box<dyn Fn() -> Fetching + Send + Sync>,
     on_refusal: Option<Box<dyn Fn() + Send + Sync>>,
@@ -57,7 +60,9 @@ impl SecretSource {
         label: impl Into<String>,
         fetch: impl Fn() -> Fetching + Send + Sync + 'static,
     ) -> Self {
+        static NEXT_ID: AtomicUsize = AtomicUsize::new(0);
         Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             label: label.into(),
             fetch: Box::new(fetch),
             on_refusal: None,

@@ -44,9 +44,16 @@ impl Vault {
             Some("invalid_client" | "unauthorized_client" | "unsupported_grant_type")
                 | Some("invalid_scope" | "invalid_target")
         );
-        let caches = self.0.iter().filter_map(|(source, _)| source.on_refusal.as_ref());
-        caches.filter(|_| !is_about_something_else).for_each(|forget| forget());
-        self.fingerprint().into_iter().fold(error, Error::with_fingerprint)
+        if !is_about_something_else {
+            for forget in self.0.iter().filter_map(|(source, _)| source.on_refusal.as_ref()) {
+                forget();
+            }
+        }
+        if let Some(fingerprint) = self.fingerprint() {
+            error.with_fingerprint(fingerprint)
+        } else {
+            error
+        }
     }
 
     /// The value of `secret`, without what a file adds around it. All that it was made from is
@@ -73,8 +80,8 @@ impl Vault {
     }
 
     async fn fill(secrets: Vec<&Secret>) -> Result<Self, Error> {
-        let (sources, mut vault) =
-            (Vec::from_iter(secrets.into_iter().flat_map(Secret::sources)), Self::default());
+        let sources = Vec::from_iter(secrets.into_iter().flat_map(Secret::sources));
+        let mut vault = Self::default();
         for source in sources {
             if vault.get(source).is_none() {
                 let value = (source.fetch)().await.and_then(|bytes| text(&bytes));
@@ -85,7 +92,7 @@ impl Vault {
     }
 
     pub(super) fn get(&self, source: &Arc<SecretSource>) -> Option<&str> {
-        self.0.iter().find(|(known, _)| Arc::ptr_eq(known, source)).map(|(_, value)| &**value)
+        self.0.iter().find(|(known, _)| known.id == source.id).map(|(_, value)| &**value)
     }
 }
 

@@ -69,7 +69,7 @@ impl<'a> DeviceRequest<'a> {
     ///
     /// If `error` ends the sign-in.
     pub fn failed(&mut self, error: Error, random: [u8; 32]) -> Result<(), Error> {
-        if self.verifier.is_some() || !error.message().contains("code_challenge") {
+        if self.verifier.is_some() || !error.is(Cause::PkceRequired) {
             return Err(error);
         }
         let challenge = step::code_challenge(self.verifier.insert(URL_SAFE_NO_PAD.encode(random)));
@@ -89,13 +89,16 @@ impl<'a> DeviceRequest<'a> {
         reply: &Reply<'_>,
         now: Moment,
     ) -> Result<DeviceCode, Error> {
-        let (protocol, verifier) = (self.protocol, self.verifier.clone());
+        let protocol = self.protocol;
+        let verifier = self.verifier.clone();
         let is_readable = reply.status().is_success() && reply.length() <= protocol.max_document;
         let Some(device_code) = reply.string("device_code").filter(|_| is_readable) else {
             let error = call.refused(reply, now);
-            let is_disabled = reply.field_is("error", "device_flow_disabled");
-            return Err(if is_disabled {
+            return Err(if reply.field_is("error", "device_flow_disabled") {
                 error.with_kind(ErrorKind::Misconfigured)
+            } else if verifier.is_none() && reply.text().contains("code_challenge") {
+                // No code stands for this, so the server names the parameter that it misses.
+                error.with_cause(Cause::PkceRequired)
             } else {
                 error
             });
@@ -111,7 +114,8 @@ impl<'a> DeviceRequest<'a> {
         let seconds = |name| lifetime::seconds(&reply.field(name)?);
         let interval =
             reply.field("interval").map_or(STEP, |_| seconds("interval").unwrap_or_default());
-        let (interval, scopes) = (interval.max(MIN_INTERVAL), step::scopes(protocol)?);
+        let interval = interval.max(MIN_INTERVAL);
+        let scopes = step::scopes(protocol)?;
         Ok(DeviceCode {
             url: parse_trusted("the verification_uri", &url, protocol.server.plain_http)?.into(),
             user_code,
@@ -162,7 +166,8 @@ impl DeviceCode {
         let asked = error.retry_after().unwrap_or_default();
         let is_refusal = error.is(Cause::OneCall) && error.field("error").is_some();
         if error.is(Cause::SlowDown) {
-            (self.interval, self.blips) = (self.interval.saturating_add(STEP).max(asked), 0);
+            self.interval = self.interval.saturating_add(STEP).max(asked);
+            self.blips = 0;
         } else if error.is(Cause::Pending) {
             self.blips = 0;
         } else if error.kind() == ErrorKind::Transient && !is_refusal {

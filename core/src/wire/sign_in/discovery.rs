@@ -76,14 +76,17 @@ impl<'a> Discovery<'a> {
 
     /// The protocol with its endpoints, if the reply is the issuer's metadata.
     pub fn answered(&mut self, reply: &Reply<'_>, now: Moment) -> Option<Protocol> {
-        let (url, status) = (self.urls.pop()?, reply.status());
+        let url = self.urls.pop()?;
+        let status = reply.status();
         self.statuses.push(status.to_string());
         self.statuses.dedup();
         if matches!(status.as_u16(), 408 | 429 | 500..) {
-            let error =
+            let mut error =
                 Error::new(ErrorKind::Transient, format!("{} answered {status}", label(&url)));
-            let wait = lifetime::retry_after(reply, now.wall());
-            self.fault.get_or_insert(wait.into_iter().fold(error, Error::with_retry_after));
+            if let Some(wait) = lifetime::retry_after(reply, now.wall()) {
+                error = error.with_retry_after(wait);
+            }
+            self.fault.get_or_insert(error);
         } else if status.is_success() {
             match self.read(reply) {
                 Ok(found) => return found,
@@ -101,13 +104,15 @@ impl<'a> Discovery<'a> {
 
     /// `None` for a page that a site gives for any path.
     fn read(&self, reply: &Reply<'_>) -> Result<Option<Protocol>, Error> {
-        let (mut found, limit) = (self.protocol.clone(), self.protocol.max_document);
+        let mut found = self.protocol.clone();
+        let limit = self.protocol.max_document;
         if reply.length() > limit {
             return Err(misconfigured(format!("it is over {limit} bytes (Policy::max_document)")));
         }
         let Some(issuer) = reply.string("issuer") else { return Ok(None) };
         if !is_same_issuer(&issuer, self.issuer) {
-            let (theirs, ours) = (Secrets::default().summary(&issuer), self.issuer);
+            let theirs = Secrets::default().summary(&issuer);
+            let ours = self.issuer;
             return Err(misconfigured(format!(
                 "its issuer is {theirs}, which is not {ours}; use that one. {OTHER_WAYS}"
             )));

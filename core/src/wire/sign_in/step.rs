@@ -35,7 +35,9 @@ impl Grant for SideCall {
     }
 
     fn present(&self, request: &mut TokenRequestBuilder<'_>, _: &Inputs<'_>) -> Result<(), Error> {
-        self.token.iter().for_each(|token| request.secret_param("token", token));
+        if let Some(token) = &self.token {
+            request.secret_param("token", token);
+        }
         self.params.iter().for_each(|(name, value)| request.param(name, value));
         Ok(())
     }
@@ -93,7 +95,8 @@ pub fn ignored_params(protocol: &Protocol) -> impl Iterator<Item = &str> {
 
 pub(super) fn scopes(protocol: &Protocol) -> Result<SignInScopes, Error> {
     let requested = sign_in_params(protocol)?.into_iter().find(|(name, _)| name == "scope");
-    let (requested, main) = (requested.unwrap_or_default().1, protocol.token.asked_scopes());
+    let requested = requested.unwrap_or_default().1;
+    let main = protocol.token.asked_scopes();
     Ok(SignInScopes { requested, main: main.join(" ") })
 }
 

@@ -53,7 +53,8 @@ impl From<Jwt> for Secret {
         let mut inputs = vec![Self::from(Value::from(jwt.claims.clone()).to_string())];
         inputs.extend(jwt.key.secrets().into_iter().cloned());
         Self::derived(inputs, move |inputs, now| {
-            let (mut claims, wall) = (jwt.claims.clone(), now.wall());
+            let mut claims = jwt.claims.clone();
+            let wall = now.wall();
             claims.entry("iat").or_insert(wall.saturating_sub(jwt.backdate).as_secs().into());
             claims.entry("exp").or_insert(wall.saturating_add(jwt.lifetime).as_secs().into());
             let (pair, header) = jwt.key.open(&inputs[1..])?;

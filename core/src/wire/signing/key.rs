@@ -78,7 +78,8 @@ impl PrivateKey {
         &self,
         pems: &[String],
     ) -> Result<(Arc<KeyPair>, Map<String, Value>), Error> {
-        let (mut pems, mut header) = (pems.iter().map(String::as_bytes), self.header.clone());
+        let mut pems = pems.iter().map(String::as_bytes);
+        let mut header = self.header.clone();
         let pair = match &self.source {
             Source::Read(pair) => Arc::clone(pair),
             Source::Pem(_) => read(pems.next().unwrap_or_default())?,

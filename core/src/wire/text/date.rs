@@ -12,7 +12,10 @@ const MONTHS: [&str; 12] =
 
 /// The time since the Unix epoch; zero for an earlier date.
 pub(crate) fn parse(text: &str) -> Option<Duration> {
-    let (mut time, mut day, mut month, mut year) = (None, None, None, None);
+    let mut time = None;
+    let mut day = None;
+    let mut month = None;
+    let mut year = None;
     for token in text.split(is_delimiter) {
         // A token goes to the first part that is still missing and that it fits.
         let _ = fill(&mut time, hours_minutes_seconds(token))

@@ -252,7 +252,9 @@ impl World {
             point.released = Some(fails);
             Some(point.waker.clone())
         });
-        waker.into_iter().for_each(Waker::wake);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 
     pub(super) fn pass_time(&self, span: Duration, is_fault: bool) {

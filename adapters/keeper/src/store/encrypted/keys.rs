@@ -112,7 +112,9 @@ impl Keys {
 
     async fn find(&self) -> Result<Option<&EncryptionKey>, Error> {
         if let (None, Some((service, read, _))) = (self.first.get(), &self.keychain) {
-            let (first, service, read) = (Arc::clone(&self.first), service.clone(), *read);
+            let first = Arc::clone(&self.first);
+            let service = service.clone();
+            let read = *read;
             unblock(move || read(&service).map(|key| drop(key.map(|key| first.set(key))))).await?;
         }
         Ok(self.first.get())

@@ -32,7 +32,11 @@ impl Owner {
             #[cfg(unix)]
             std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
             match builder.create(folder) {
-                Ok(()) => open_folder(folder).iter().for_each(|it| self.take_over(it)),
+                Ok(()) => {
+                    if let Some(opened) = open_folder(folder) {
+                        self.take_over(&opened);
+                    }
+                }
                 Err(_) if folder.is_dir() => {}
                 Err(cause) => return Err(cause),
             }

@@ -8,7 +8,8 @@ use crate::wire::text::origin::same_origin;
 impl Api {
     /// What `account` sets counts, and what it leaves unset stays as it is here.
     pub(crate) fn for_account(&self, account: &Self) -> Self {
-        let (mut api, own) = (self.clone(), &account.settings);
+        let mut api = self.clone();
+        let own = &account.settings;
         if own.base_url.is_some() || own.base_url_field.is_some() {
             api.replace_base(account);
         }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{access_token::AccessToken, fields::Fields};
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Parked {
+pub(crate) struct AudienceToken {
     pub access_token: AccessToken,
     #[serde(default, skip_serializing_if = "Fields::is_empty")]
     pub fields: Fields,
