@@ -27,10 +27,10 @@ macro_rules! verbs {
 impl Client {
     /// Starts on a client. [`ClientBuilder::http`] takes a [`reqwest::ClientBuilder`].
     ///
-    /// Its timeout covers a whole request, with its redirects and any wait for a token, and never
-    /// cuts a token call short. Redirects are followed here, since each hop must be checked: a
-    /// limit is kept, and a custom policy is not. Its default headers go to every host, so keep
-    /// secrets out of them.
+    /// Set a [`timeout`](ClientBuilder::timeout) and [`max_redirects`](ClientBuilder::max_redirects) on
+    /// this builder. Otherwise reqwest's own count in the same way, as far as it lets us read them.
+    /// Redirects are followed here, since each hop must be checked, so a custom policy is not kept.
+    /// reqwest's default headers go to every host, so keep secrets out of them.
     pub fn builder(provider: Provider) -> ClientBuilder<Self> {
         ClientBuilder::new(provider, platform::default_http())
     }
@@ -42,6 +42,7 @@ impl Client {
     #[cfg(not(target_family = "wasm"))]
     pub fn wrap(provider: Provider, http: reqwest::Client) -> ClientBuilder<Self> {
         Self::builder(provider).assemble_with(|assembly| {
+            let assembly = platform::configure(assembly);
             if Settings::of(&http).max_redirects != Some(0) {
                 let message = "this reqwest::Client follows redirects, and could carry credentials \
                                to other hosts; build it with redirect::Policy::none(), or accept \
@@ -65,8 +66,9 @@ impl Client {
 
     #[cfg(not(target_family = "wasm"))]
     fn around(http: reqwest::Client, assembly: Assembly) -> Result<Self, KeeperError> {
+        let settings = Settings::of(&http).behind(&assembly);
         let session = platform::configure(assembly).finish(sender_on(http.clone()))?;
-        Ok(Self(Arc::new(Inner { session, settings: Settings::of(&http), http })))
+        Ok(Self(Arc::new(Inner { session, settings, http })))
     }
 
     /// For signing in and out, the status, and news.
@@ -139,9 +141,11 @@ impl RequestBuilder {
 impl Adapter for Client {
     type Http = reqwest::ClientBuilder;
 
-    fn assemble(http: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
-        let settings = Settings::of(&http);
-        let assembly = settings.max_redirects.into_iter().fold(assembly, Assembly::limit_redirects);
+    fn assemble(http: Self::Http, mut assembly: Assembly) -> Result<Self, KeeperError> {
+        let settings = Settings::of(&http).behind(&assembly);
+        if let Some(limit) = settings.max_redirects {
+            assembly = assembly.limit_redirects(limit);
+        }
         let http = build(http)?;
         let sender =
             if assembly.has_own_http() { sender_on(http.clone()) } else { default_sender() };

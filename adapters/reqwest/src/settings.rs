@@ -1,7 +1,13 @@
-use std::time::Duration;
+//! The settings of a reqwest client that span a whole request, and so are ours to apply.
+//!
+//! reqwest has no getters, and shows these only in `Debug`, which any release may change. So our
+//! builder's own settings come first, and `platform/reading.rs` tries the reading on known ones.
 
-/// The user's settings that span a whole request, and so are ours to apply.
-#[derive(Clone, Copy, Default)]
+use std::{fmt::Debug, time::Duration};
+
+use tokenkeeper::transport::Assembly;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Settings {
     pub timeout: Option<Duration>,
     pub sends_referer: bool,
@@ -9,10 +15,14 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// reqwest has no getters, and shows these only in `Debug`. Tests pin that. If it changes,
-    /// a timeout applies to each send, no `Referer` is sent, and `Policy` alone limits redirects.
-    pub(crate) fn of(builder: &impl std::fmt::Debug) -> Self {
-        let shown = format!("{builder:#?}");
+    /// These, but for any that our own builder has set.
+    pub(crate) fn behind(self, ours: &Assembly) -> Self {
+        Self { timeout: ours.timeout().or(self.timeout), ..self }
+    }
+
+    /// Those of a `ClientBuilder` or a `Client`.
+    pub(crate) fn of(http: &impl Debug) -> Self {
+        let shown = format!("{http:#?}");
         // The builder's own fields are indented once; a default header's name would be twice.
         let field = |name: &str| Some(shown.split_once(&format!("\n    {name}: "))?.1);
         let redirects = field("redirect_policy").map(|it| it.replace(char::is_whitespace, ""));

@@ -135,8 +135,8 @@ where
         }
     }
 
-    async fn timed_out(&mut self, _: KeeperError) -> BoxError {
-        grpc::TimedOut.into()
+    async fn timed_out(&mut self, fallback: KeeperError) -> BoxError {
+        if self.head().is_grpc() { grpc::TimedOut.into() } else { fallback.into() }
     }
 
     /// A service does not say why a request failed, so any failure after the body began counts.

@@ -35,11 +35,18 @@ impl<'a, 'b> Outgoing<'a, 'b> {
         request: Request<RequestBody<'b>>,
         timeout: Option<Duration>,
     ) -> Self {
-        let ((parts, body), timeout) = (request.into_parts(), timeout.or(settings.timeout_global));
-        let hops = Vec::new();
-        let redaction = None;
-        let cut_off = None;
-        Self { agent, settings, parts, body, timeout, hops, redaction, cut_off }
+        let (parts, body) = request.into_parts();
+        let timeout = timeout.or(settings.timeout_global);
+        Self {
+            agent,
+            settings,
+            parts,
+            body,
+            timeout,
+            hops: Vec::new(),
+            redaction: None,
+            cut_off: None,
+        }
     }
 
     /// The reply has been judged; now the user's settings can have it.

@@ -46,7 +46,7 @@ impl Client {
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let session = self.0.session.with_keeper(keeper);
-        Self(Arc::new(Inner { session, agent: self.0.agent.clone() }))
+        Self(Arc::new(Inner { session, agent: self.0.agent.clone(), ..*self.0 }))
     }
 
     /// The provider's rules, for judging or reading a reply that came by another way.
@@ -98,8 +98,11 @@ impl Adapter for Client {
     type Http = Option<ureq::Agent>;
 
     fn assemble(agent: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
-        let session = assembly.finish(token_call::sender(agent.clone()))?;
-        Ok(Self(Arc::new(Inner { session, agent: Agent::new(agent) })))
+        let sender = token_call::sender(agent.clone());
+        let mut agent = Agent::new(agent);
+        agent.settings.max_redirects.take_if(|_| assembly.has_own_redirect_limit());
+        let timeout = assembly.timeout();
+        Ok(Self(Arc::new(Inner { session: assembly.finish(sender)?, agent, timeout })))
     }
 
     fn token_sender(agent: Self::Http) -> Result<TokenSender, KeeperError> {

@@ -11,6 +11,8 @@ use crate::{Error, RequestBody, agent::Agent, call::Outgoing, probe, settings::S
 pub(crate) struct Inner {
     pub session: Session,
     pub agent: Agent,
+    /// That of our own builder.
+    pub timeout: Option<Duration>,
 }
 
 /// Marks a reply with cookies that ureq made. [`ResponseExt::get_uri`] panics on one that it did not.
@@ -23,7 +25,8 @@ impl Inner {
         request: Request<RequestBody<'_>>,
         timeout: Option<Duration>,
     ) -> Result<Response<Body>, Error> {
-        let (Self { session, agent }, extensions) = (self, request.extensions());
+        let Self { session, agent, .. } = self;
+        let extensions = request.extensions();
         let is_plain = extensions.is_empty()
             || (extensions.len() == 1 && extensions.get::<Public>().is_some());
         let own = if is_plain {
@@ -31,6 +34,7 @@ impl Inner {
         } else {
             probe::own_config(extensions).as_ref().map(Settings::from)
         };
+        let timeout = timeout.or_else(|| own?.timeout_global).or(self.timeout);
         let mut call =
             Outgoing::new(agent, own.as_ref().unwrap_or(&agent.settings), request, timeout);
         let mut response = session.send_blocking(&mut call)?;

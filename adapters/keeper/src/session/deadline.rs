@@ -18,9 +18,16 @@ pub(super) struct Deadline<'a> {
 
 impl<'a> Deadline<'a> {
     #[inline]
-    pub(super) fn of<C: Call>(call: &C, runtime: &'a dyn Runtime) -> Self {
+    pub(super) fn of<C: Call>(
+        call: &C,
+        default: Option<Duration>,
+        runtime: &'a dyn Runtime,
+    ) -> Self {
         let clock = if C::KEEPS_REAL_TIME { REAL_TIME } else { runtime };
-        Self { clock, at: call.timeout().map(|span| clock.now().after(span).monotonic()) }
+        Self {
+            clock,
+            at: call.timeout().or(default).map(|span| clock.now().after(span).monotonic()),
+        }
     }
 
     #[inline]

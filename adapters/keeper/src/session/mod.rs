@@ -8,7 +8,7 @@ pub(crate) mod fn_error;
 pub(crate) mod peeked;
 mod receipt;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub use call::Call;
 use deadline::Deadline;
@@ -29,6 +29,8 @@ pub struct Session {
     /// The client's own, with no account's settings in it.
     as_built: Arc<Protocol>,
     servers: Arc<Servers>,
+    /// For a request that has none of its own.
+    timeout: Option<Duration>,
 }
 
 /// Where a DPoP proof went, and the clock that it was dated by.
@@ -38,8 +40,8 @@ struct Proven {
 }
 
 impl Session {
-    pub(crate) fn new(keeper: Keeper, protocol: Arc<Protocol>) -> Self {
-        Self { keeper, as_built: Arc::clone(&protocol), protocol, servers: Arc::default() }
+    pub(crate) fn new(keeper: Keeper, protocol: Arc<Protocol>, timeout: Option<Duration>) -> Self {
+        Self { keeper, as_built: Arc::clone(&protocol), protocol, servers: Arc::default(), timeout }
     }
 
     /// The keeper.
@@ -56,7 +58,13 @@ impl Session {
             Some(account) => Arc::new(as_built.for_account(&account.protocol)),
             None => Arc::clone(&as_built),
         };
-        Self { keeper, protocol, as_built, servers: Arc::clone(&self.servers) }
+        Self {
+            keeper,
+            protocol,
+            as_built,
+            servers: Arc::clone(&self.servers),
+            timeout: self.timeout,
+        }
     }
 
     /// Sends the request, as many times as its redirects and a rejected token call for.
@@ -67,7 +75,7 @@ impl Session {
     pub async fn send<C: Call>(&self, call: &mut C) -> Result<C::Response, C::Error> {
         let mut flow = Flow::new(&self.protocol);
         let mut driver = &self.keeper.driver;
-        let deadline = Deadline::of(call, driver.runtime());
+        let deadline = Deadline::of(call, self.timeout, driver.runtime());
         let mut resend_with = None;
         loop {
             let token = match resend_with.take() {

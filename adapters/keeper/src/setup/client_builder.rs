@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use tokenkeeper_core::wire::Protocol;
 
@@ -56,6 +56,8 @@ pub struct Assembly {
     keeper: Option<Keeper>,
     has_own_http: bool,
     sender: Option<TokenSender>,
+    timeout: Option<Duration>,
+    has_own_redirect_limit: bool,
 }
 
 impl<A: Adapter> ClientBuilder<A> {
@@ -69,6 +71,8 @@ impl<A: Adapter> ClientBuilder<A> {
             keeper: None,
             has_own_http: false,
             sender: None,
+            timeout: None,
+            has_own_redirect_limit: false,
         };
         Self { http, token_http: None, assemble: None, assembly }
     }
@@ -105,6 +109,23 @@ impl<A: Adapter> ClientBuilder<A> {
     /// your runtime drives, and lose its reply when that runtime stops.
     pub fn token_http(mut self, http: impl Into<A::Http>) -> Self {
         self.token_http = Some(http.into());
+        self
+    }
+
+    /// Bounds each whole request: any wait for a token, every redirect and a resend. It never cuts a
+    /// token call short. It takes the place of the HTTP client's own, and a request can set another.
+    ///
+    /// Under tower, and in an [`FnClient`](crate::FnClient), it ends only a wait for a token.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.assembly.timeout = Some(timeout);
+        self
+    }
+
+    /// Sets [`Policy::max_redirects`], in place of the HTTP client's own limit. With 0, the caller
+    /// gets the redirect itself.
+    pub fn max_redirects(mut self, limit: u32) -> Self {
+        self.assembly.options.policy.max_redirects = limit;
+        self.assembly.has_own_redirect_limit = true;
         self
     }
 
@@ -181,9 +202,22 @@ impl Assembly {
         self
     }
 
-    /// Lowers the limit on redirects to the HTTP client's own.
+    /// What [`ClientBuilder::timeout`] has set. The session applies it to a [`Call`](crate::transport::Call)
+    /// that states none, so do not state the HTTP client's own then.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.timeout
+    }
+
+    /// Whether the user has called [`ClientBuilder::max_redirects`].
+    pub fn has_own_redirect_limit(&self) -> bool {
+        self.has_own_redirect_limit
+    }
+
+    /// Lowers the limit on redirects to the HTTP client's own, unless the user has set ours.
     pub fn limit_redirects(mut self, limit: u32) -> Self {
-        self.options.policy.max_redirects = self.options.policy.max_redirects.min(limit);
+        if !self.has_own_redirect_limit {
+            self.options.policy.max_redirects = self.options.policy.max_redirects.min(limit);
+        }
         self
     }
 
@@ -193,7 +227,9 @@ impl Assembly {
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
     pub fn finish(self, sender: TokenSender) -> Result<Session, Error> {
-        let Self { provider, origins, options, format, keeper, sender: own_sender, .. } = self;
+        let Self {
+            provider, origins, options, format, keeper, sender: own_sender, timeout, ..
+        } = self;
         if format.is_some() && options.backend.is_none() {
             let message = "a format needs a place; add .store(…)";
             return Err(Error::new(ErrorKind::Misconfigured, message));
@@ -227,7 +263,7 @@ impl Assembly {
                 Keeper::start(Setup::for_provider(env, exchanger)?, seed)
             }
         };
-        Ok(Session::new(keeper, protocol))
+        Ok(Session::new(keeper, protocol, timeout))
     }
 }
 

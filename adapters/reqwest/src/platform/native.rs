@@ -2,6 +2,8 @@
 
 #[path = "proxy.rs"]
 mod proxy;
+#[path = "reading.rs"]
+mod reading;
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -29,6 +31,7 @@ pub(crate) fn without_redirects(http: ClientBuilder) -> ClientBuilder {
 }
 
 pub(crate) fn configure(assembly: Assembly) -> Assembly {
+    reading::check();
     assembly.default_runtime(Tokio)
 }
 

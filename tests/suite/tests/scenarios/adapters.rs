@@ -216,3 +216,46 @@ fn a_request_builder_shows_none_of_the_callers_secrets() {
     );
     assert!(!shown.contains("hunter2"), "{shown}");
 }
+
+/// Clients whose own settings allow an hour and no redirect, with these of our builder's.
+fn overriding(rig: &Rig, timeout: Duration, max_redirects: u32) -> [AnyClient; 2] {
+    let (provider, hour) = (rig.provider().client_credentials(), Duration::from_secs(3600));
+    let http = reqwest::Client::builder().no_proxy().timeout(hour);
+    let reqwest =
+        reqwest_builder(provider.clone()).http(http.redirect(reqwest::redirect::Policy::none()));
+    let http = ureq::Agent::config_builder().proxy(None).timeout_global(Some(hour));
+    let ureq = ureq_builder(provider).http(http.max_redirects(0).build().new_agent());
+    let reqwest = reqwest.origin(rig.url("")).timeout(timeout).max_redirects(max_redirects);
+    let ureq = ureq.origin(rig.url("")).timeout(timeout).max_redirects(max_redirects);
+    [AnyClient::Reqwest(reqwest.build().unwrap()), AnyClient::Ureq(ureq.build().unwrap())]
+}
+
+#[test]
+fn our_builder_s_limit_on_redirects_takes_the_place_of_the_client_s() {
+    let rig = Rig::new();
+    rig.route("/once", |_| reply(302, &[("location", "/api")], ""));
+    rig.route("/twice", |_| reply(302, &[("location", "/once")], ""));
+    for client in overriding(&rig, Duration::from_secs(60), 1) {
+        assert_eq!(status(client.get("/once")), 200);
+        assert_says(&error(client.get("/twice")), "redirect");
+    }
+}
+
+#[test]
+fn our_builder_s_timeout_covers_the_wait_for_a_token_and_the_send() {
+    let rig = Rig::new();
+    for client in overriding(&rig, Duration::from_millis(50), 1) {
+        for path in ["/token", "/api"] {
+            rig.hold(path);
+            let failure = client.get("/api").err().unwrap();
+            assert!(
+                failure.keeper.is_none() && failure.text.to_lowercase().contains("time"),
+                "{}",
+                failure.text
+            );
+            rig.release(path);
+            client.keeper().token_blocking().unwrap();
+        }
+    }
+    assert_eq!(rig.token_calls(), 2);
+}
