@@ -126,8 +126,15 @@ impl Error {
     /// An error for a refresher, store or transport to return. Keep secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let text = Arc::new(Text { message: message.into(), hint: None, fields: Vec::new() });
-        let (retry_after, reply_lost, cause, if_proven, fingerprint) = Default::default();
-        Self(Arc::new(Inner { kind, retry_after, reply_lost, cause, if_proven, fingerprint, text }))
+        Self(Arc::new(Inner {
+            kind,
+            retry_after: None,
+            reply_lost: false,
+            cause: None,
+            if_proven: None,
+            fingerprint: None,
+            text,
+        }))
     }
 
     /// Like [`new`](Self::new), with the messages of `cause` and all its sources.

@@ -1,6 +1,6 @@
 //! The one way in which this crate locks a mutex, and the switch to loom's primitives.
 //!
-//! Nothing here is ever poisoned: no user's code runs under our locks, and one panic must not spread.
+//! A mutex here is never poisoned, since one panic must not spread to every caller.
 
 use std::sync::{MutexGuard, PoisonError};
 

@@ -60,7 +60,7 @@ impl Recording {
     /// The body for a new send, from its start. Any earlier send's is cut off.
     pub(crate) fn play(&self, has_body: bool) -> RequestBody {
         let mut buffer = lock(&self.0);
-        buffer.send = buffer.send + 1;
+        buffer.send += 1;
         buffer.is_under_way = false;
         drop(buffer);
         let send = self.release();

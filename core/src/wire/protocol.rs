@@ -302,7 +302,8 @@ impl Protocol {
         now: Moment,
         nonce: u128,
     ) -> Result<(Request<Vec<u8>>, TokenCall<'a>), Error> {
-        let (url, Self { token, api, max_document, .. }) = (self.require_endpoint()?, self);
+        let url = self.require_endpoint()?;
+        let Self { token, api, max_document, .. } = self;
         let request = token.request(url, previous, now, clock, nonce);
         let (request, secrets) = request.map_err(|error| token.vault().blame(error))?;
         let owner = self.owner.as_deref();

@@ -11,7 +11,7 @@ use std::{thread, time::Duration};
 use tokenkeeper_core::machine::Event;
 use tokio::runtime::Handle;
 
-use crate::driver::{Credential, Driver};
+use super::{Credential, Driver};
 
 const POLL: Duration = Duration::from_millis(2);
 

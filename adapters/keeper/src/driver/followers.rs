@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use tokenkeeper_core::machine::Event;
 use tokenkeeper_core::wire::Follower;
 
-use crate::driver::{Credential, Driver};
+use super::{Credential, Driver};
 
 #[derive(Default)]
 pub(crate) struct Followers {

@@ -53,8 +53,12 @@ struct Place {
 
 impl Limiter {
     pub(crate) fn new(slots: Slots, runtime: &Arc<dyn Runtime>) -> Arc<Self> {
-        let (waiting, verdicts, timekeeper) = Default::default();
-        let state = Mutex::new(State { slots, waiting, verdicts, timekeeper });
+        let state = Mutex::new(State {
+            slots,
+            waiting: BTreeMap::new(),
+            verdicts: BTreeMap::new(),
+            timekeeper: None,
+        });
         Arc::new(Self { id: next_id(), runtime: Arc::clone(runtime), state })
     }
 

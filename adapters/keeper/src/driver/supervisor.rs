@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use tokenkeeper_core::machine::{Event, SlotNeed, Step, StepId};
 
-use crate::driver::limiter::{Admission, Claim};
-use crate::driver::step_queue::StepQueue;
-use crate::driver::{Credential, Driver};
+use super::limiter::{Admission, Claim};
+use super::step_queue::StepQueue;
+use super::{Credential, Driver};
 use crate::runtime::{BoxFuture, Task};
 use crate::{Error, ErrorKind, metrics};
 

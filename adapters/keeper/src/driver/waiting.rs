@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Answer, Event, WaiterId};
 
-use crate::driver::reentry::DriverId;
-use crate::driver::wait_list::Entry;
-use crate::driver::{Credential, Driver, dispatch::Response};
+use super::reentry::DriverId;
+use super::wait_list::Entry;
+use super::{Credential, Driver, dispatch::Response};
 use crate::{Error, ErrorKind, Token};
 
 /// A token for a request whose fate the machine will hear of.

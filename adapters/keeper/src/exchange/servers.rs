@@ -45,7 +45,8 @@ impl Servers {
     pub(crate) fn go_by(&self, server: &str, clock: ServerClock) {
         let ignores_date = clock == ServerClock::default();
         self.change(server, |heard| {
-            (heard.clock, heard.ignores_date) = (Some(clock), ignores_date)
+            heard.clock = Some(clock);
+            heard.ignores_date = ignores_date;
         });
     }
 

@@ -104,7 +104,8 @@ impl Output {
         let bytes = Arc::new(Mutex::new(Vec::new()));
         let wanted = Arc::downgrade(&bytes);
         let read = move || {
-            let (Some(mut pipe), mut chunk) = (pipe, [0; 8192]) else { return };
+            let Some(mut pipe) = pipe else { return };
+            let mut chunk = [0; 8192];
             while let (Ok(count @ 1..), Some(bytes)) = (pipe.read(&mut chunk), wanted.upgrade()) {
                 let mut bytes = bytes.lock();
                 if bytes.len() <= MAX_BYTES {

@@ -24,7 +24,7 @@ use tokenkeeper_core::wire::SecretSource;
 
 use crate::runtime::MaybeSend;
 use crate::sync::Mutex;
-use crate::{Error, Keeper, Secret};
+use crate::{Error, Keeper, Secret, Token, Tokens};
 #[cfg(not(target_family = "wasm"))]
 use crate::{ErrorKind, runtime::unblock, store::file::disk};
 
@@ -52,27 +52,31 @@ where
 /// A sign-out or a new sign-in on that keeper ends the token that was bought, at once. If the
 /// exchange is refused, that keeper is told that its token was rejected.
 pub fn from_keeper(keeper: Keeper) -> Secret {
-    let shared = Arc::new((keeper, Mutex::new(None)));
-    let refused = Arc::clone(&shared);
-    let followed = Arc::clone(&shared);
+    struct Subject {
+        keeper: Keeper,
+        /// The token that was last given out.
+        lent: Mutex<Option<Token<Tokens>>>,
+    }
+    let subject = Arc::new(Subject { keeper, lent: Mutex::new(None) });
+    let [refused, followed] = [(); 2].map(|()| Arc::clone(&subject));
     let secret = SecretSource::new("the subject's keeper", move || {
-        let shared = Arc::clone(&shared);
+        let subject = Arc::clone(&subject);
         Box::pin(async move {
-            let token = shared.0.token().await?;
+            let token = subject.keeper.token().await?;
             // The token may be of a sign-in that is still being announced.
-            shared.0.driver.tell_followers();
-            *shared.1.lock() = Some(token.clone());
+            subject.keeper.driver.tell_followers();
+            *subject.lent.lock() = Some(token.clone());
             Ok(token.access_token().unwrap_or_default().into())
         })
     });
     secret
         .on_refusal(move || {
-            let token = refused.1.lock().take();
+            let token = refused.lent.lock().take();
             if let Some(token) = token {
-                refused.0.reject(&token);
+                refused.keeper.reject(&token);
             }
         })
-        .on_follow(move |follower| followed.0.driver.add_follower(follower))
+        .on_follow(move |follower| followed.keeper.driver.add_follower(follower))
         .into()
 }
 

@@ -92,7 +92,8 @@ impl LoopbackListener {
 
     fn read_one(&mut self) -> Option<(String, Visitor)> {
         let (mut stream, mut received) = self.connections.pop_front()?;
-        let (mut chunk, known) = ([0; 16 << 10], received.len());
+        let mut chunk = [0; 16 << 10];
+        let known = received.len();
         match stream.read(&mut chunk) {
             Ok(count @ 1..) => received.extend(&chunk[..count]),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}

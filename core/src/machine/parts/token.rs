@@ -109,8 +109,8 @@ impl<T> TokenCache<T> {
 
     /// Forgets all about the last sign-in, so that nothing of it can come back (G8).
     pub(crate) fn begin_epoch(&mut self) {
-        self.epoch = self.epoch + 1;
-        self.generation = self.generation + 1;
+        self.epoch += 1;
+        self.generation += 1;
         self.current = None;
         self.staged = None;
     }
@@ -127,7 +127,7 @@ impl<T> TokenCache<T> {
             token.doubts.get_or_insert_default().trial = Some(now.after(policy.min_pause));
         }
         self.current = Some(token);
-        self.generation = self.generation + 1;
+        self.generation += 1;
     }
 
     pub(crate) fn is_staged(&self) -> bool {

@@ -169,7 +169,10 @@ impl<T: Clone> Machine<T> {
     pub(super) fn begin_epoch(&mut self) {
         self.token.begin_epoch();
         self.schedule.signed_in();
-        (self.backoff, self.pause, self.upload_pause, self.demand) = Default::default();
+        self.backoff = Default::default();
+        self.pause = Default::default();
+        self.upload_pause = Default::default();
+        self.demand = None;
     }
 
     pub(super) fn announce_sign_in(&mut self, cx: &mut Context<T>) {

@@ -11,7 +11,8 @@ use crate::{Error, ErrorKind, Moment};
 
 impl<T: Clone> Machine<T> {
     pub(crate) fn on_rejected(&mut self, cx: &mut Context<T>, rejection: Rejection) {
-        let (Rejection { ticket, budget }, now) = (rejection, cx.now);
+        let Rejection { ticket, budget } = rejection;
+        let now = cx.now;
         if ticket.epoch != self.token.epoch() {
             // G8: a request is never replayed as another sign-in.
             let signed_out = !self.can_exchange();

@@ -38,7 +38,7 @@ impl Window {
         self.successes += 1;
         if self.successes >= self.cost {
             self.size = self.size.saturating_add(1).min(self.max);
-            self.cost = self.cost / 4;
+            self.cost /= 4;
             self.successes = 0;
         }
     }

@@ -51,16 +51,20 @@ pub(crate) struct TokenEndpoint {
     bound_to: Vec<(String, String)>,
     audiences: Vec<Audience>,
     dpop: Option<Dpop>,
+    layout: ReplyLayout,
+    rules: FailureRules,
+    /// Empty but in the copy that is made for one exchange.
+    exchange: OneExchange,
+}
 
-    // These are set only in the copy that is made for one exchange.
+#[derive(Clone, Default)]
+struct OneExchange {
     vault: Vault,
     /// The further audience that it is for.
     audience: Option<String>,
     /// What the main API is called, in such an exchange.
     main_targets: Vec<String>,
     prover: Option<Prover>,
-    layout: ReplyLayout,
-    rules: FailureRules,
 }
 
 /// Describing it.
@@ -81,11 +85,8 @@ impl TokenEndpoint {
             body: None,
             bound_to: Vec::new(),
             audiences: Vec::new(),
-            main_targets: Vec::new(),
             dpop: None,
-            vault: Vault::default(),
-            audience: None,
-            prover: None,
+            exchange: OneExchange::default(),
             layout: ReplyLayout::default(),
             rules: FailureRules::default(),
         }
@@ -196,7 +197,7 @@ impl TokenEndpoint {
 
     /// Whether its call has a proof or an assertion that we sign.
     pub(crate) fn is_signed(&self) -> bool {
-        self.prover.is_some() || self.grant.is_assertion() || self.client.signs()
+        self.exchange.prover.is_some() || self.grant.is_assertion() || self.client.signs()
     }
 
     pub(crate) fn scopes(&self) -> &[String] {
@@ -212,7 +213,7 @@ impl TokenEndpoint {
     }
 
     pub(crate) fn vault(&self) -> &Vault {
-        &self.vault
+        &self.exchange.vault
     }
 
     /// All that an exchange reveals.
@@ -224,12 +225,12 @@ impl TokenEndpoint {
     }
 
     pub(crate) fn set_vault(&mut self, vault: Vault) {
-        self.vault = vault;
+        self.exchange.vault = vault;
     }
 
     /// The token, if the grant makes no call for it.
     pub(crate) fn read_source(&self, now: Moment) -> Option<Result<Tokens, Error>> {
-        let text = self.vault.reveal(self.grant.source()?, now, &mut Secrets::default());
+        let text = self.exchange.vault.reveal(self.grant.source()?, now, &mut Secrets::default());
         Some(text.and_then(|text| source::read(&text, &self.layout, now)))
     }
 
@@ -246,7 +247,7 @@ impl TokenEndpoint {
         let options = &self.options;
         let inputs = Inputs { endpoint: url, client_id, options, previous, now, nonce };
         let signed_at = clock.at(now);
-        let mut request = TokenRequestBuilder::new(url.clone(), &self.vault, signed_at);
+        let mut request = TokenRequestBuilder::new(url.clone(), &self.exchange.vault, signed_at);
         previous.into_iter().flat_map(Tokens::secrets).for_each(|secret| request.hide(secret));
         request.hide(&options.password_suffix);
 
@@ -264,7 +265,7 @@ impl TokenEndpoint {
             request.replace_param("scope", &scopes.join(" "));
         }
         self.headers.iter().try_for_each(|(name, value)| request.own_header(name, value))?;
-        if let Some(Prover { key, nonce: theirs, .. }) = &self.prover {
+        if let Some(Prover { key, nonce: theirs, .. }) = &self.exchange.prover {
             let method = &self.method;
             let theirs = theirs.as_deref();
             let proof = Proof { method, url, ath: None, nonce: theirs, now: signed_at, id: nonce };
@@ -347,18 +348,18 @@ impl TokenEndpoint {
     }
 
     pub(crate) fn audience(&self) -> Option<&str> {
-        self.audience.as_deref()
+        self.exchange.audience.as_deref()
     }
 
     /// Auth0 answers with the main API's token when a refresh token may not have the one asked for.
     pub(crate) fn check_audience(&self, tokens: &Tokens) -> Result<(), Error> {
-        let (Some(name), Some(token)) = (&self.audience, tokens.access_token()) else {
+        let (Some(name), Some(token)) = (&self.exchange.audience, tokens.access_token()) else {
             return Ok(());
         };
         let named = jwt::audiences(token);
         let is_named = |target: &str| named.iter().any(|it| it == target);
         let is_missed = self.targets().next().is_some() && !self.targets().any(is_named);
-        if is_missed && self.main_targets.iter().any(|it| is_named(it)) {
+        if is_missed && self.exchange.main_targets.iter().any(|it| is_named(it)) {
             return Err(misconfigured(format!(
                 "for the audience {name:?}, the server sent the main API's token; allow this \
                  client's refresh tokens for that audience"
@@ -368,14 +369,14 @@ impl TokenEndpoint {
     }
 
     pub(crate) fn choose_audience(&mut self, audience: &Audience) {
-        self.main_targets = self.targets().map(String::from).collect();
+        self.exchange.main_targets = self.targets().map(String::from).collect();
         let is_replaced = |name: &str| {
             AUDIENCE_PARAMS.contains(&name) || audience.params.iter().any(|it| it.0 == name)
         };
         self.params.retain(|param| !is_replaced(&param.name));
         self.params.extend(audience.params.iter().map(|(name, value)| Param::plain(name, value)));
         self.scopes = audience.scopes.clone();
-        self.audience = Some(audience.name.clone());
+        self.exchange.audience = Some(audience.name.clone());
     }
 
     pub(crate) fn add_claims(&mut self, demanded: &str) {
@@ -389,11 +390,11 @@ impl TokenEndpoint {
     }
 
     pub(crate) fn prover(&self) -> Option<&Prover> {
-        self.prover.as_ref()
+        self.exchange.prover.as_ref()
     }
 
     pub(crate) fn set_prover(&mut self, prover: Option<Prover>) {
-        self.prover = prover;
+        self.exchange.prover = prover;
     }
 }
 

@@ -71,7 +71,8 @@ impl EncryptionKey {
     ///
     /// If there are more or fewer.
     pub fn new(bytes: impl AsRef<[u8]>) -> Result<Self, Error> {
-        let (bytes, mut key) = (bytes.as_ref(), Box::new(Zeroizing::new([0; 32])));
+        let bytes = bytes.as_ref();
+        let mut key = Box::new(Zeroizing::new([0; 32]));
         if bytes.len() != key.len() {
             return Err(misconfigured(format!(
                 "an encryption key is 32 raw bytes, and this is {}; if it is text, decode it",

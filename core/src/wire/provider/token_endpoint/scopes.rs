@@ -28,7 +28,7 @@ impl TokenEndpoint {
     pub(super) fn sent_scopes(&self, previous: Option<&Tokens>) -> Vec<&str> {
         let asked = self.asked_scopes();
         match previous.filter(|_| self.is_refresh()) {
-            _ if self.scope_use != ScopeUse::Sent && self.audience.is_none() => Vec::new(),
+            _ if self.scope_use != ScopeUse::Sent && self.exchange.audience.is_none() => Vec::new(),
             Some(tokens) if tokens.extras().omits_scope && !self.scope_picks_api() => Vec::new(),
             Some(tokens) => self.granted(asked, tokens),
             None => asked,
@@ -50,7 +50,10 @@ impl TokenEndpoint {
             new.change_extras(|extras| extras.omits_scope = true);
         }
         let sent = self.sent_scopes(Some(old));
-        if !sent.is_empty() && sent != self.sent_scopes(Some(new)) && self.audience.is_none() {
+        if !sent.is_empty()
+            && sent != self.sent_scopes(Some(new))
+            && self.exchange.audience.is_none()
+        {
             new.change_extras(|extras| extras.granted_scope = Some(sent.join(" ")));
         }
     }
@@ -94,7 +97,7 @@ impl TokenEndpoint {
 
     fn granted<'a>(&self, asked: Vec<&'a str>, tokens: &Tokens) -> Vec<&'a str> {
         let extras = tokens.extras();
-        let list = match self.audience {
+        let list = match self.exchange.audience {
             Some(_) => extras.granted_further.as_deref(),
             None => extras.granted_scope.as_deref().or(tokens.field("scope")),
         };
