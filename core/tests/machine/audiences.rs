@@ -228,3 +228,15 @@ fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_
     refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
     second.loaded(refused, "NeedsReauth");
 }
+
+#[test]
+fn a_refusal_does_not_wait_for_the_main_audience_s_slot() {
+    let config = Config::new(1).stored(true).queued(true).role(Role::Main);
+    let mut main = Driver::new(config.grant_hash(|token| Some(u64::from(*token))));
+    main.on(Event::Acquire, "wait, load");
+    main.loaded(record(7, 0, 1), "wake 1 with token 1");
+    main.rejected("wait");
+    main.on(refusal(), "load");
+    main.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth");
+    assert_eq!(main.machine.slot_need(), SlotNeed::None);
+}

@@ -102,6 +102,10 @@ impl<T: Clone> Machine<T> {
         self.replica.remember_seeds(used_seeds);
         if let Some((grant, error)) = refusal {
             self.mailbox.hear_of_refusal(grant, error);
+            // A dead grant needs no slot, and the wait for one would hold the news back.
+            if self.renewal.stage() == Some(&Stage::Queued) && !self.replica.is_unsaved() {
+                self.renewal.end();
+            }
         }
         self.poll_store(cx);
     }
