@@ -19,6 +19,13 @@ pub struct ServerClock {
 }
 
 impl ServerClock {
+    /// When `reply` is taken to have been written, between the moment that its request was `sent` and
+    /// `now`. Give this to the methods below, so that a slow reply does not pass for a slow clock.
+    pub fn written_at(reply: &Reply<'_>, sent: Moment, now: Moment) -> Moment {
+        let wall = reply.date().map_or(now.wall(), |date| date.max(sent.wall()).min(now.wall()));
+        Moment::new(now.monotonic(), wall)
+    }
+
     /// By the `Date` of a reply that came at `now`. `None` if it has none, or is from a cache.
     pub fn read(reply: &Reply<'_>, now: Moment) -> Option<Self> {
         let date = reply.date().filter(|_| reply.header(AGE).is_none_or(|age| age == "0"))?;

@@ -89,18 +89,19 @@ impl Exchanger {
         let mut has_met_clock = false;
         let result = loop {
             let id = runtime::unique_id(&*self.runtime);
-            let (request, call) =
-                protocol.token_call_by(clock, previous, self.runtime.now(), id)?;
+            let sent = self.runtime.now();
+            let (request, call) = protocol.token_call_by(clock, previous, sent, id)?;
             let response = match self.send(request).await {
                 Ok(response) => response,
                 Err(cause) => break Err(call.failed(cause)),
             };
             let reply = as_reply(&response);
             let now = self.runtime.now();
-            self.servers.note(server, &reply, now);
+            let written = ServerClock::written_at(&reply, sent, now);
+            self.servers.note(server, &reply, written);
             if !has_met_nonce && call.nonce_challenge(&reply).is_some() {
                 has_met_nonce = true;
-            } else if let Some(other) = clock.instead(&reply, now)
+            } else if let Some(other) = clock.instead(&reply, written)
                 && !has_met_clock
                 && call.may_be_mistimed(&reply)
             {

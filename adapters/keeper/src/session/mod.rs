@@ -13,6 +13,7 @@ use std::{sync::Arc, time::Duration};
 pub use call::Call;
 use deadline::Deadline;
 pub use receipt::Receipt;
+use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Event, Next};
 use tokenkeeper_core::wire::{Attempt, Flow, Protocol, ServerClock, Then};
 
@@ -37,6 +38,7 @@ pub struct Session {
 struct Proven {
     origin: Box<str>,
     clock: ServerClock,
+    sent: Moment,
 }
 
 impl Session {
@@ -196,17 +198,18 @@ impl Session {
         let heard = self.servers.get(&origin);
         // Of two clocks that differ, ours is the likelier to be wrong.
         let clock = heard.clock.or_else(|| setup.exchanger.as_ref()?.clock()).unwrap_or_default();
-        let now = clock.at(setup.env.runtime.now());
+        let sent = setup.env.runtime.now();
         let id = runtime::unique_id(&*setup.env.runtime);
-        attempt.prove(heard.nonce.as_deref(), now, id)?;
-        Ok(Box::new(Proven { origin, clock }))
+        attempt.prove(heard.nonce.as_deref(), clock.at(sent), id)?;
+        Ok(Box::new(Proven { origin, clock, sent }))
     }
 
     #[cold]
     fn check_clock(&self, proven: &Proven, reply: &Reply<'_>, flow: &mut Flow<'_>) {
-        let now = self.keeper.driver.runtime().now();
-        self.servers.note(&proven.origin, reply, now);
-        if let Some(other) = proven.clock.instead(reply, now) {
+        let written =
+            ServerClock::written_at(reply, proven.sent, self.keeper.driver.runtime().now());
+        self.servers.note(&proven.origin, reply, written);
+        if let Some(other) = proven.clock.instead(reply, written) {
             self.servers.go_by(&proven.origin, other);
             flow.mistimed();
         }

@@ -1,7 +1,7 @@
 //! G4. No loop.
 
 use super::Judgement;
-use crate::history::{History, Message, Stamp, Verdict};
+use crate::history::{History, Message, Verdict};
 use crate::plan::Feature;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -11,8 +11,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             let is_challenged = |send: &&&Message| send.verdict == Verdict::Challenged;
             let challenged = hop.iter().filter(is_challenged).count();
             // A rejection that shows another time than the proof's is answered once with that time.
-            let seems_mistimed = history.had_wrong_clock(call.ended)
-                || history.had_in(call.life, &[Feature::Freeze], Stamp::default(), call.ended);
+            let seems_mistimed = history.had_wrong_clock(call.ended);
             let most = 3 + usize::from(history.has(Feature::Dpop) && seems_mistimed);
             if hop.len() - challenged > most || hop.len() > 8 {
                 judgement

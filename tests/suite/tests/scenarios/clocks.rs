@@ -146,3 +146,19 @@ fn a_gateway_s_wrong_date_locks_nobody_out() {
     }
     assert_eq!((rig.token_calls(), rig.seen("/api").len()), (7, 6));
 }
+
+#[test]
+fn a_slow_reply_is_not_taken_for_a_slow_clock() {
+    let rig = Rig::new();
+    let clock = rig.server.clock().clone();
+    rig.route("/token", move |_| {
+        clock.advance(std::time::Duration::from_secs(20));
+        let date = ("date", "Thu, 01 Jan 2026 00:00:00 GMT");
+        reply(200, &[date], r#"{"access_token":"a","token_type":"DPoP"}"#)
+    });
+    rig.route("/api", |_| reply(200, &[], ""));
+    let client = rig.service(Kind::Ureq, rig.provider().client_credentials().dpop());
+    assert_eq!(status(client.get("/api")), 200);
+    let signed_at = claims(header(&rig.seen("/api")[0], "dpop"))["iat"].as_u64();
+    assert_eq!(signed_at, Some(rig.server.clock().now().wall().as_secs()));
+}
