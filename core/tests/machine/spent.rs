@@ -174,3 +174,16 @@ fn a_bare_grant_keeps_what_it_was_stored_with_even_if_that_was_refused_or_has_ot
     it.on(bare(10), "SignedIn, wait, lock");
     assert_eq!(it.machine.credential(), Some(&15));
 }
+
+#[test]
+fn a_grant_that_was_spent_with_other_scopes_or_before_a_refusal_gives_way_to_the_newest() {
+    let other =
+        error(ErrorKind::Store).with_record_fault(tokenkeeper_core::RecordFault::OtherSettings);
+    let mut it = signing_in(hour(10));
+    it.done(Outcome::Mismatched(other, stored(7, 30, &[1])), "save 30");
+    assert_eq!((it.saving().spent, it.saving().expires_at), (vec![1], Some(START.wall())));
+
+    let mut refused = stored(7, 30, &[1]);
+    refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
+    signing_in(Issued::new(10).expires_in(Duration::ZERO)).loaded(refused, "save 30");
+}

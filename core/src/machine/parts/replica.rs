@@ -290,9 +290,11 @@ impl<T: Clone> Replica<T> {
         self.record.used_seeds.sort_by_key(|hash| Some(*hash) != their_seed);
         stored.used_seeds.clone_from(&self.record.used_seeds);
 
-        self.complete_grant(&stored);
         if self.only_repeats(&stored) {
             return Comparison::OtherSignIn(stored);
+        }
+        if self.is_unsaved() && stored.sign_in != self.record.sign_in {
+            self.complete_grant(&stored);
         }
         match stored.revision.cmp(&self.record.revision) {
             // Only a throttle has been saved so far, so our own seed is as good as any.
@@ -375,18 +377,24 @@ impl<T: Clone> Replica<T> {
         }
     }
 
-    /// A sign-in here may have brought a grant with no live token. It then lacks what `known` has with the
-    /// same grant, such as the key that it is bound to, even if `known` was refused or has other scopes.
+    /// A sign-in here may have brought a grant of `known`'s sign-in, which was refused or has other scopes.
+    /// If that grant is bare or spent, ours goes on from `known`'s, which is the newest and has its key.
     pub(crate) fn complete_grant(&mut self, known: &Record<T>) {
-        let ours = self.hash(self.record.credential.as_ref());
-        if self.has_bare_grant() && ours.is_some() && ours == self.hash(known.credential.as_ref()) {
+        let Some(ours) = self.hash(self.record.credential.as_ref()) else { return };
+        let is_spent = known.credential.is_some() && known.spent.contains(&ours);
+        let is_known = is_spent || self.hash(known.credential.as_ref()) == Some(ours);
+        let is_useless = self.has_bare_grant() || (is_spent && known.is_signed_in());
+        let follows_reset = self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
+        if is_known && is_useless && self.record.revision == 0 && !follows_reset {
             self.record.credential.clone_from(&known.credential);
+            self.record.spent.clone_from(&known.spent);
+            // The token that came with that is not ours to lend.
+            self.record.expires_at = Some(self.record.issued_at);
         }
     }
 
     fn has_bare_grant(&self) -> bool {
-        self.record.revision == 0
-            && self.record.expires_at.is_some_and(|end| end <= self.record.issued_at)
+        self.record.expires_at.is_some_and(|end| end <= self.record.issued_at)
     }
 
     /// Takes over what is known to be spent, for a new sign-in with the same grant.
