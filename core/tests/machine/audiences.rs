@@ -230,7 +230,13 @@ fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_
 }
 
 #[test]
-fn a_refusal_does_not_wait_for_the_main_audience_s_slot() {
+fn a_refusal_does_not_wait_for_the_main_audience_s_slot_or_lock() {
+    let mut main = audience(Role::Main);
+    main.rejected("wait, lock");
+    main.on(refusal(), "stop, unlock");
+    main.unlocked("load");
+    main.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth");
+
     let config = Config::new(1).stored(true).queued(true).role(Role::Main);
     let mut main = Driver::new(config.grant_hash(|token| Some(u64::from(*token))));
     main.on(Event::Acquire, "wait, load");

@@ -102,9 +102,15 @@ impl<T: Clone> Machine<T> {
         self.replica.remember_seeds(used_seeds);
         if let Some((grant, error)) = refusal {
             self.mailbox.hear_of_refusal(grant, error);
-            // A dead grant needs no slot, and the wait for one would hold the news back.
-            if self.renewal.stage() == Some(&Stage::Queued) && !self.replica.is_unsaved() {
-                self.renewal.end();
+            // A dead grant needs no slot and no lock, and the wait for one would hold the news back.
+            match self.renewal.stage() {
+                _ if self.replica.is_unsaved() => {}
+                Some(Stage::Queued) => self.renewal.end(),
+                Some(Stage::Locking) => {
+                    self.stop_step(cx);
+                    self.unlock(cx);
+                }
+                _ => {}
             }
         }
         self.poll_store(cx);
