@@ -144,3 +144,42 @@ fn what_was_not_revoked_is_kept_and_fails_no_later_sign_in_s_revocation() {
     assert_revokes(&mut outage, &[2, 1]);
     assert!(!outage.machine.owes_revocation());
 }
+
+#[test]
+fn a_sign_in_that_comes_while_it_waits_stands_and_the_last_one_is_revoked() {
+    let mut it = Driver::exchanging();
+    it.on(Event::Revoke, "wait");
+    it.on(Event::SignIn(hour(5)), "SignedOut, wake 1 with NeedsReauth, SignedIn, wait, stop, lock");
+    it.locked("load");
+    it.loaded(record(7, 2, 3), "save 5");
+    it.saved("wake 1 with done, wake 1 with done, unlock");
+    assert_revokes(&mut it, &[3]);
+    it.on(Event::Acquire, "token 5");
+}
+
+#[test]
+fn ours_is_revoked_too_if_the_store_has_lost_a_write() {
+    let mut it = Driver::unread();
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(record(7, 1, 2), "wake 1 with token 2");
+    it.on(Event::Revoke, "wait, SignedOut, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "save nothing");
+    assert_revokes(&mut it, &[1, 2]);
+}
+
+#[test]
+fn a_record_that_could_not_be_read_fails_no_later_revocation() {
+    let mut it = Driver::unread();
+    it.on(Event::Revoke, "wait, SignedOut, lock");
+    it.locked("load");
+    it.done(Outcome::Loaded(Err(fault(RecordFault::Damaged))), "save nothing");
+    it.say(Event::SignIn(hour(5)));
+    it.saved("lock");
+    it.locked("load");
+    it.loaded(None, "save 5");
+    it.saved("wake 1 with done, wake 1 with done, unlock");
+    it.unlocked("");
+    it.on(Event::Revoke, "wait, SignedOut, lock");
+    assert_revokes(&mut it, &[5]);
+}

@@ -32,6 +32,8 @@ struct Request<T> {
 struct Save {
     /// Ours, which only stands in for the store's until that has been seen.
     stand_in: Option<ErasedId>,
+    /// The version of our record. If the store has lost a write, its own is older.
+    held: (u64, u64),
     stored: Option<ErasedId>,
     had_credential: bool,
 }
@@ -76,10 +78,12 @@ impl<T: Clone> Revocations<T> {
     pub(crate) fn sign_out(&mut self, epoch: u64, record: &Record<T>, is_unsaved: bool) {
         let earlier = self.request.take().and_then(|request| request.held);
         let mut save = self.save.unwrap_or_default();
+        self.unreadable = None;
         if let Some(credential) = record.credential.clone().or(earlier) {
             let id = ErasedId::Held(epoch);
             self.add(id, credential);
             save.had_credential = true;
+            save.held = record.version();
             save.stand_in = (!is_unsaved).then_some(id);
         }
         self.save = Some(save);
@@ -91,7 +95,9 @@ impl<T: Clone> Revocations<T> {
         if let Some(save) = self.save.as_mut().filter(|save| save.stored != Some(id))
             && let Some(credential) = &stored.credential
         {
-            let outdated = [save.stand_in.take(), save.stored.replace(id)];
+            let is_older = stored.sign_in == save.held.0 && stored.revision < save.held.1;
+            let outdated = [save.stand_in.take_if(|_| !is_older), save.stored.replace(id)];
+            self.unreadable = None;
             self.erased.retain(|it| !outdated.contains(&Some(it.id)));
             self.add(id, credential.clone());
         }
@@ -104,7 +110,7 @@ impl<T: Clone> Revocations<T> {
         }
     }
 
-    /// The sign-out is saved, or a sign-in has taken its place.
+    /// The sign-out is saved, or a sign-in that has followed it.
     pub(crate) fn end_save(&mut self) {
         self.save = None;
     }

@@ -90,10 +90,11 @@ impl<T: Clone> Machine<T> {
             None => Vec::new(),
         };
         let last = self.replica.record().clone();
-        self.begin_sign_in(cx, Occasion::User);
-        if let Some(revocations) = &mut self.revocations {
-            revocations.end_save();
+        if known.is_none() {
+            // A revocation that is waiting was meant for the last sign-in.
+            self.sign_out_to_revoke(cx);
         }
+        self.begin_sign_in(cx, Occasion::User);
         self.replica.set_spent(spent);
         let token = self.time(issued, cx.now);
         self.replica.put(&token, cx.now);
