@@ -190,11 +190,12 @@ fn the_main_audience_alone_saves_a_change_of_subject() {
         assert_eq!(it.machine.take_message(), None);
     }
     further.on(Event::Acquire, "wait, load");
+    further.loaded(record(7, 0, 1), "wake 1 with token 1");
     further.on(Event::SubjectChanged, "");
     let message = further.machine.take_message().unwrap();
     service(Role::Further).on(message.clone(), "");
     main.on(message, "lock");
-    assert_eq!(main.machine.take_message(), Some(main.machine.superseding()));
+    further.on(main.machine.take_message().unwrap(), "SignedOut");
 }
 
 #[test]

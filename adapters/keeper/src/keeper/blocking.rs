@@ -90,7 +90,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         let mut future = pin!(future);
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => result,
-            Poll::Pending => park_on(future, || drop(self.driver.dispatch(Event::Tick))),
+            Poll::Pending => park_on(future, || self.driver.dispatch_to_all(&Event::Tick)),
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::machine::parts::context::Context;
 use crate::machine::parts::mailbox::News;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::waiters::Awaited;
-use crate::machine::{Answer, Event, Machine, Reason, Role, Turn};
+use crate::machine::{Answer, Change, Event, Machine, Reason, Role, Turn};
 
 /// # Several audiences
 ///
@@ -81,6 +81,10 @@ impl<T: Clone> Machine<T> {
     pub(crate) fn on_superseded(&mut self, cx: &mut Context<T>, sign_in: u64) {
         if !self.replica.is_stored() || self.replica.record().sign_in == sign_in {
             return;
+        }
+        // What it had bought is gone, and its next load will be like the first, which announces nothing.
+        if self.self_service && self.token.current().is_some() {
+            cx.notify(Change::SignedOut);
         }
         self.begin_epoch();
         self.replica.forget();
