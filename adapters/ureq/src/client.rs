@@ -8,6 +8,7 @@ use ureq::{Body, ResponseExt};
 use crate::agent::Agent;
 use crate::call::read;
 use crate::inner::{HasUri, Inner};
+use crate::settings::Overrides;
 use crate::{Error, KeeperError, RequestBody, RequestBuilder, token_call};
 
 /// Like [`ureq::Agent`], but signed in. Clones share one keeper and one connection pool, and
@@ -100,9 +101,9 @@ impl Adapter for Client {
     fn assemble(agent: Self::Http, assembly: Assembly) -> Result<Self, KeeperError> {
         let sender = token_call::sender(agent.clone());
         let mut agent = Agent::new(agent);
-        agent.settings.max_redirects.take_if(|_| assembly.has_own_redirect_limit());
-        let timeout = assembly.timeout();
-        Ok(Self(Arc::new(Inner { session: assembly.finish(sender)?, agent, timeout })))
+        let overrides = Overrides::of(&assembly);
+        agent.settings = overrides.apply(agent.settings, &agent.settings);
+        Ok(Self(Arc::new(Inner { session: assembly.finish(sender)?, agent, overrides })))
     }
 
     fn token_sender(agent: Self::Http) -> Result<TokenSender, KeeperError> {

@@ -6,13 +6,12 @@ use tokenkeeper::http::{Request, Response, header::SET_COOKIE};
 use tokenkeeper::{Public, transport::Session};
 use ureq::Body;
 
-use crate::{Error, RequestBody, agent::Agent, call::Outgoing, probe, settings::Settings};
+use crate::{Error, RequestBody, agent::Agent, call::Outgoing, probe, settings::Overrides};
 
 pub(crate) struct Inner {
     pub session: Session,
     pub agent: Agent,
-    /// That of our own builder.
-    pub timeout: Option<Duration>,
+    pub overrides: Overrides,
 }
 
 /// Marks a reply with cookies that ureq made. [`ResponseExt::get_uri`] panics on one that it did not.
@@ -25,16 +24,16 @@ impl Inner {
         request: Request<RequestBody<'_>>,
         timeout: Option<Duration>,
     ) -> Result<Response<Body>, Error> {
-        let Self { session, agent, .. } = self;
+        let Self { session, agent, overrides } = self;
         let extensions = request.extensions();
         let is_plain = extensions.is_empty()
             || (extensions.len() == 1 && extensions.get::<Public>().is_some());
         let own = if is_plain {
             None
         } else {
-            probe::own_config(extensions).as_ref().map(Settings::from)
+            probe::own_config(extensions)
+                .map(|own| overrides.apply((&own).into(), &agent.inner.config().into()))
         };
-        let timeout = timeout.or_else(|| own?.timeout_global).or(self.timeout);
         let mut call =
             Outgoing::new(agent, own.as_ref().unwrap_or(&agent.settings), request, timeout);
         let mut response = session.send_blocking(&mut call)?;

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use tokenkeeper::transport::Assembly;
 use ureq::config::{Config, RedirectAuthHeaders};
 
 /// ureq's limit on redirects, which is ours too.
@@ -31,5 +32,29 @@ impl From<&Config> for Settings {
             redirects_keep_auth: config.redirect_auth_headers() != RedirectAuthHeaders::Never,
             saves_history: config.save_redirect_history(),
         }
+    }
+}
+
+/// What our own builder has set, in place of the agent's settings.
+#[derive(Clone, Copy)]
+pub(crate) struct Overrides {
+    timeout: Option<Duration>,
+    has_redirect_limit: bool,
+}
+
+impl Overrides {
+    pub(crate) fn of(assembly: &Assembly) -> Self {
+        Self { timeout: assembly.timeout(), has_redirect_limit: assembly.has_own_redirect_limit() }
+    }
+
+    /// A request's configuration starts as a copy of the `agent`'s, so only what differs is its own.
+    pub(crate) fn apply(self, mut settings: Settings, agent: &Settings) -> Settings {
+        if settings.timeout_global == agent.timeout_global {
+            settings.timeout_global = self.timeout.or(settings.timeout_global);
+        }
+        if self.has_redirect_limit && settings.max_redirects == agent.max_redirects {
+            settings.max_redirects = None;
+        }
+        settings
     }
 }

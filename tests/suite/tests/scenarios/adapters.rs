@@ -238,6 +238,10 @@ fn our_builder_s_limit_on_redirects_takes_the_place_of_the_client_s() {
     for client in overriding(&rig, Duration::from_secs(60), 1) {
         assert_eq!(status(client.get("/once")), 200);
         assert_says(&error(client.get("/twice")), "redirect");
+        if let AnyClient::Ureq(client) = client {
+            let configured = client.get("/once").config(|it| it.http_status_as_error(false));
+            assert_eq!(configured.call().unwrap().status(), 200);
+        }
     }
 }
 
