@@ -94,8 +94,11 @@ fn outlasts_a_freeze(history: &History, judgement: &mut Judgement, exchange: &Me
         && !history.had_in(life, &[DeadTask], left, ended)
         && !history.may_have_switched(life, exchange.account.unwrap_or_default(), left, ended);
     // The library takes a tick that is this late for a sign that it was frozen.
-    let is_late =
-        ended.since(left) > history.policy.exchange_timeout + std::time::Duration::from_millis(250);
+    // An earlier freeze may have given the exchange its time again.
+    let began =
+        freezes().map(|it| it.until).filter(|it| it.time < ended.time).max().unwrap_or(left);
+    let is_late = ended.since(began)
+        > history.policy.exchange_timeout + std::time::Duration::from_millis(250);
     if is_timed_out && is_late && freezes().any(|it| it.until.time == ended.time) {
         let limits = [(freezes().count() > 3, Limit::FourthFreeze)];
         judgement.fail_unless(&limits, "G1-frozen", || {

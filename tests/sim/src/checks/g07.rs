@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tokenkeeper::{Change, ErrorKind};
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, STORE_TROUBLES, Stamp, Verdict};
+use crate::history::{Call, History, STORE_TROUBLES, Stamp, Verdict, Way, Work};
 use crate::plan::Feature::*;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -27,7 +27,15 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if refusals.any(|it| it.token.is_some_and(|token| token.grant == grant)) {
             continue;
         }
+        // A spent token changes nothing in a process that has not yet seen its sign-in end.
+        let was_passed_over = matches!(sign_in.work, Work::SignIn(_, Way::Again))
+            && history.switches(call.life, call.account).any(|it| {
+                it.life != sign_in.life
+                    && it.began < sign_in.began
+                    && !matches!(it.work, Work::SignIn(..))
+            });
         let limits = [
+            (was_passed_over, Limit::NotYetSeen),
             (call.life != sign_in.life && may_have_looked_lately(history, call), Limit::NotYetSeen),
             (history.had(&[NewSettings], Stamp::default(), call.ended), Limit::OtherSettings),
             (
@@ -49,7 +57,10 @@ fn may_have_looked_lately(history: &History, call: &Call) -> bool {
         history.calls.iter().filter(|it| it.life == call.life && it.began < call.began);
     let mut renewals =
         history.exchanges().filter(|it| it.life == call.life && it.left < call.began);
+    let process = history.lives[call.life].process;
+    let mut freezes = history.troubles(&[Freeze], Stamp::default(), call.ended);
     earlier.any(|it| is_lately(it.ended))
+        || freezes.any(|it| it.process == process && is_lately(it.until))
         || renewals.any(|it| is_lately(it.ended))
         || history.has(Reload)
         || history.has(KeepAliveTask)
