@@ -74,9 +74,14 @@ impl History {
             }
             _ => false,
         };
+        let follows_damage = |again: &Call| {
+            matches!(again.work, Work::SignIn(_, Way::Again))
+                && self.was_overwritten(account, Stamp::default(), self.last_effect(again))
+        };
         self.has(Feature::Dpop)
             && !self.has(Feature::OwnFormat)
-            && switches().any(|again| switches().any(|other| is_rival(again, other)))
+            && switches()
+                .any(|it| follows_damage(it) || switches().any(|other| is_rival(it, other)))
     }
 
     /// Whether the store may hold a record that this process has no means to use.

@@ -169,7 +169,9 @@ impl Patience {
             if left.is_zero() {
                 return false;
             }
-            self.clock.sleep(gap.min(left)).await;
+            // The first try after a long wait may only find out that its subject has died meanwhile.
+            let longest = if left > Duration::from_secs(60) { left / 2 } else { left };
+            self.clock.sleep(gap.min(longest)).await;
             gap *= 4;
         }
         true
