@@ -51,7 +51,11 @@ impl Run {
         let mut everyone = self.sign_ins();
         let has_users = !everyone.is_empty();
         if !has_users {
-            everyone.extend((0..self.plan.accounts()).map(|account| (0, account)));
+            // A service's processes may have their records under different keys.
+            for process in 0..self.processes.len() {
+                let accounts = (0..self.plan.accounts()).filter(|it| process == 0 || *it < 3);
+                everyone.extend(accounts.map(|account| (process, account)));
+            }
         }
         let pending = Pending::default();
         for (process, account) in everyone {
