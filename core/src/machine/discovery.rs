@@ -42,7 +42,9 @@ impl DiscoverySchedule {
 
     /// A call to one of its endpoints has failed.
     pub fn call_failed(&mut self, account: u64, error: &Error) {
-        let is_understood = error.kind() == ErrorKind::NeedsReauth || error.is(Cause::ScopeRefused);
+        let is_understood = error.kind() == ErrorKind::NeedsReauth
+            || error.is(Cause::ScopeRefused)
+            || error.field("error") == Some("use_dpop_nonce");
         if !is_understood && !self.doubters.contains(&account) {
             self.doubters.push_front(account);
             self.doubters.truncate(REMEMBERED);

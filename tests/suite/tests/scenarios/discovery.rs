@@ -192,3 +192,18 @@ fn one_account_s_failure_makes_no_other_wait_for_the_issuer() {
         assert_eq!(rig.seen(OPENID).len(), discoveries);
     }
 }
+
+#[test]
+fn a_server_that_keeps_changing_its_nonce_has_not_moved() {
+    let rig = Rig::new();
+    let mut options = rig.options(issuer(&rig).client_credentials().dpop());
+    options.policy.quick_retries = 0;
+    let client = options.build(Kind::Ureq).unwrap();
+    rig.route("/token", |_| reply(400, &[("dpop-nonce", "n")], r#"{"error":"use_dpop_nonce"}"#));
+    for _ in 0..2 {
+        client.keeper().refresh_blocking().unwrap_err();
+        rig.advance(5);
+    }
+    assert_eq!(rig.token_calls(), 4);
+    assert_eq!(rig.seen(OPENID).len(), 1);
+}
