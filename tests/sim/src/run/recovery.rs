@@ -53,8 +53,7 @@ impl Run {
         if !has_users {
             // A service's processes may have their records under different keys.
             for process in 0..self.processes.len() {
-                let accounts = (0..self.plan.accounts()).filter(|it| process == 0 || *it < 3);
-                everyone.extend(accounts.map(|account| (process, account)));
+                everyone.extend(self.accounts_of(process).map(|account| (process, account)));
             }
         }
         let pending = Pending::default();
@@ -95,16 +94,18 @@ impl Run {
         Ok(())
     }
 
+    /// Beyond the first few, each account of a crowd is tried by one process.
+    fn accounts_of(&self, process: usize) -> impl Iterator<Item = usize> + use<> {
+        let processes = self.processes.len();
+        (0..self.plan.accounts()).filter(move |it| *it < 3 || it % processes == process)
+    }
+
     /// No token that is out works any more, so each process has to renew.
     fn probe(&mut self, phase: Phase) -> Result<(), Halt> {
         self.world.state().kill_access_tokens(None);
         let pending = Pending::default();
         for process in 0..self.processes.len() {
-            // Beyond the first few, each account of a crowd is tried by one process, at its main API.
-            let processes = self.processes.len();
-            for account in
-                (0..self.plan.accounts()).filter(|it| *it < 3 || it % processes == process)
-            {
+            for account in self.accounts_of(process) {
                 let (patience, apis) =
                     (self.patience(), if account < 3 { self.plan.apis() } else { 1 });
                 self.spawn(process, &pending, async move |program| {
