@@ -137,7 +137,16 @@ fn a_refusal_that_the_store_does_not_show_is_announced_by_the_main_audience() {
     assert_eq!(main.machine.take_message(), Some(Event::StoreChanged));
     rotated.loaded(record(7, 1, 2), "Refreshed");
     forced.on(Event::Refresh, "wait");
-    forced.loaded(record(7, 0, 1), "lock");
+    forced.loaded(record(7, 0, 1), "NeedsReauth, lock");
+
+    let mut forced = audience(Role::Main);
+    forced.on(Event::Refresh, "wait, lock");
+    forced.locked("load");
+    forced.loaded(record(7, 0, 1), "exchange 1 Forced");
+    forced.on(refusal(), "NeedsReauth");
+    forced.issued(hour(2), "save 2");
+    forced.saved("Refreshed, wake 1 with token 2, unlock");
+    assert_eq!(forced.status().state, State::Valid);
 
     let dead = Change::NeedsReauth(error(ErrorKind::NeedsReauth));
     assert!(Role::Main.announces(&dead) && !Role::Further.announces(&dead));

@@ -114,21 +114,29 @@ impl<T: Clone> Machine<T> {
                     self.stop_step(cx);
                     self.unlock(cx);
                 }
+                Some(Stage::Exchanging { .. }) if self.demand == Some(Reason::Forced) => {
+                    self.heed_other_audiences(cx);
+                }
                 _ => {}
             }
         }
         self.poll_store(cx);
     }
 
-    /// After a load: takes another audience's word that our grant is dead, unless told to try anyway.
+    /// After a load: takes another audience's word that our grant is dead.
     pub(super) fn heed_other_audiences(&mut self, cx: &mut Context<T>) {
         if let Some((grant, error)) = self.mailbox.take_refusal()
             && self.replica.hash(self.replica.grant()) == Some(grant)
-            && self.demand != Some(Reason::Forced)
             && !self.backoff.needs_reauth()
         {
-            self.replica.spend_seed();
-            self.refuse(cx, error);
+            if self.demand == Some(Reason::Forced) {
+                // The grant is tried all the same, and that may take long or show nothing.
+                self.backoff.require_reauth(error.clone());
+                cx.notify(Change::NeedsReauth(error));
+            } else {
+                self.replica.spend_seed();
+                self.refuse(cx, error);
+            }
         }
     }
 }
