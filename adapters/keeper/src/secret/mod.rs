@@ -70,8 +70,8 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
         })
     });
     secret
-        .on_refusal(move || {
-            let token = refused.lent.lock().take();
+        .on_refusal_of(move |value| {
+            let token = refused.lent.lock().take_if(|lent| lent.access_token() == Some(value));
             if let Some(token) = token {
                 refused.keeper.reject(&token);
             }

@@ -19,6 +19,7 @@ pub type Fetching = Pin<Box<dyn Future<Output = Result<Vec<u8>, Error>> + Send>>
 pub type Fetching = Pin<Box<dyn Future<Output = Result<Vec<u8>, Error>>>>;
 
 type Derive = dyn Fn(&[String], Moment) -> Result<String, Error> + Send + Sync;
+type Forget = dyn Fn(&str) + Send + Sync;
 type AddFollower = dyn Fn(Weak<dyn Follower>) + Send + Sync;
 
 /// A driver whose tokens are bought with those of another sign-in.
@@ -49,7 +50,7 @@ pub struct SecretSource {
     id: usize,
     label: String,
     fetch: Box<dyn Fn() -> Fetching + Send + Sync>,
-    on_refusal: Option<Box<dyn Fn() + Send + Sync>>,
+    on_refusal: Option<Box<Forget>>,
     add_follower: Option<Box<AddFollower>>,
     may_be_offline: bool,
 }
@@ -74,6 +75,12 @@ impl SecretSource {
     /// For a value that comes from a cache: `forget` is called when a server may have refused it.
     #[must_use]
     pub fn on_refusal(self, forget: impl Fn() + Send + Sync + 'static) -> Self {
+        self.on_refusal_of(move |_| forget())
+    }
+
+    /// The same, and `forget` gets the value, since the cache may have a newer one by then.
+    #[must_use]
+    pub fn on_refusal_of(self, forget: impl Fn(&str) + Send + Sync + 'static) -> Self {
         Self { on_refusal: Some(Box::new(forget)), ..self }
     }
 

@@ -45,8 +45,10 @@ impl Vault {
                 | Some("invalid_scope" | "invalid_target")
         );
         if !is_about_something_else {
-            for forget in self.0.iter().filter_map(|(source, _)| source.on_refusal.as_ref()) {
-                forget();
+            for (source, value) in &self.0 {
+                if let Some(forget) = &source.on_refusal {
+                    forget(value);
+                }
             }
         }
         if let Some(fingerprint) = self.fingerprint() {

@@ -88,3 +88,20 @@ fn google_s_token_service_needs_no_client() {
     assert_eq!((form(call, "client_id"), header(call, "authorization")), (None, ""));
     assert_says(&form(call, "requested_token_type").unwrap(), "token-type:access_token");
 }
+
+#[test]
+fn a_late_refusal_of_a_subject_leaves_the_one_that_has_replaced_it_alone() {
+    let (upstream, rig, other) = (Rig::new(), Rig::new(), Rig::new());
+    let user = upstream.client(Kind::Ureq);
+    let subject = secret::from_keeper(user.keeper().clone());
+    other.route("/token", |_| reply(200, &[], r#"{"access_token":"a"}"#));
+    let second = other.service(Kind::Ureq, other.provider().token_exchange(subject.clone()));
+    let keeper = user.keeper().clone();
+    rig.route("/token", move |_| {
+        keeper.refresh_blocking().unwrap();
+        access_token(&second);
+        reply(400, &[], r#"{"error":"invalid_grant"}"#)
+    });
+    error(rig.service(Kind::Ureq, rig.provider().token_exchange(subject)).get("/api"));
+    assert_eq!((status(user.get("/api")), upstream.token_calls()), (200, 1));
+}
