@@ -110,3 +110,15 @@ fn accounts_are_listed_and_purged() {
     let page = accounts.list_blocking(None, 10).unwrap();
     assert_eq!(Vec::from_iter(page.accounts.iter().map(|it| it.key())), [Some("a/b:c")]);
 }
+
+#[test]
+#[cfg(unix)]
+fn a_lock_whose_file_was_deleted_is_taken_anew_when_it_is_confirmed() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = FileStore::new(folder.path().join("tokens.json"));
+    let (mut lock, file) =
+        (block_on(store.lock(DEFAULT_KEY)).unwrap(), folder.path().join("tokens.json.lock"));
+    fs::remove_file(&file).unwrap();
+    block_on(store.confirm(&mut lock)).unwrap();
+    assert!(fs::File::open(file).unwrap().try_lock().is_err());
+}

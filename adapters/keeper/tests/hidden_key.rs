@@ -2,7 +2,7 @@
 #![cfg(all(feature = "keychain", not(tokenkeeper_loom)))]
 
 use keyring_core::{Entry, mock};
-use tokenkeeper::store::EncryptedStore;
+use tokenkeeper::store::{CallbackStore, EncryptedStore};
 use tokenkeeper::{FileStore, Issued, Keeper};
 
 #[test]
@@ -35,4 +35,14 @@ fn no_key_is_made_beside_a_sealed_record_except_by_a_reset() {
         sign_in(sealed).unwrap();
         assert_eq!(*start(sealed).token_blocking().unwrap(), "first");
     }
+    a_store_that_cannot_list_gets_a_key();
+}
+
+fn a_store_that_cannot_list_gets_a_key() {
+    let store = CallbackStore::new(|_| Ok(None), |_, _| Ok(()));
+    let keeper = Keeper::builder_blocking(|_| Ok(Issued::new(1)))
+        .store(EncryptedStore::with_keychain(store, "unlisted"))
+        .build();
+    keeper.sign_in_blocking(Issued::new(0)).unwrap();
+    assert!(Entry::new("unlisted", "tokenkeeper encryption key").unwrap().get_password().is_ok());
 }

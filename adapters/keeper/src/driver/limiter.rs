@@ -177,3 +177,44 @@ fn next_id() -> u64 {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     COUNT.fetch_add(1, Ordering::Relaxed)
 }
+
+#[cfg(test)]
+mod tests {
+    use tokenkeeper_core::machine::Priority::{Early, Waiting};
+
+    use super::*;
+    use crate::{Policy, runtime};
+
+    fn claims<const N: usize>() -> [Claim; N] {
+        let mut policy = Policy::default();
+        policy.max_concurrent_exchanges = 1;
+        let limiter = Limiter::new(Slots::new(policy), &runtime::default());
+        [(); N].map(|()| Claim::new(&limiter, None, next_id()))
+    }
+
+    fn ask(claim: &mut Claim, need: SlotNeed) -> Admission {
+        claim.update(need, Waker::noop())
+    }
+
+    #[test]
+    fn a_slot_that_is_given_and_never_picked_up_goes_to_the_next() {
+        let [mut first, mut second, mut third] = claims();
+        assert!(matches!(ask(&mut first, SlotNeed::Wanted(Early)), Admission::Verdict(Ok(()))));
+        for claim in [&mut second, &mut third] {
+            assert!(matches!(ask(claim, SlotNeed::Wanted(Early)), Admission::Pending(_)));
+        }
+        drop((first, second));
+        assert!(matches!(ask(&mut third, SlotNeed::Wanted(Waiting)), Admission::Verdict(Ok(()))));
+    }
+
+    #[test]
+    fn one_of_those_who_wait_keeps_the_timer_until_it_leaves() {
+        let [mut holder, mut first, mut second] = claims();
+        let has_timer = |claim: &mut Claim| {
+            matches!(ask(claim, SlotNeed::Wanted(Early)), Admission::Pending(Some(_)))
+        };
+        assert_eq!([&mut holder, &mut first, &mut second].map(has_timer), [false, true, false]);
+        drop(first);
+        assert!(has_timer(&mut second));
+    }
+}

@@ -212,3 +212,36 @@ fn a_strict_store_neither_uses_nor_seals_what_was_planted_in_the_clear() {
     fs::rename(host.path.with_extension("json.damaged"), &host.path).unwrap();
     assert_says(&error(start().get("/api")), "in the clear");
 }
+
+#[test]
+fn the_store_beneath_is_asked_to_unlock_so_that_an_exit_can_wait_for_it() {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+    use tokenkeeper::{Error, store::Store};
+
+    static UNLOCKS: AtomicUsize = AtomicUsize::new(0);
+    struct Counting;
+    impl Store for Counting {
+        type Lock = ();
+        async fn lock(&self, _: &str) -> Result<(), Error> {
+            Ok(())
+        }
+        async fn load(&self, _: &str, _: usize) -> Result<Option<Vec<u8>>, Error> {
+            Ok(None)
+        }
+        async fn save(&self, _: &mut (), _: Option<&[u8]>, _: &[u8]) -> Result<(), Error> {
+            Ok(())
+        }
+        async fn unlock(&self, _: ()) {
+            UNLOCKS.fetch_add(1, SeqCst);
+        }
+        fn describe(&self, _: &str) -> String {
+            "nowhere".into()
+        }
+    }
+    let keeper = tokenkeeper::Keeper::builder_blocking(|_| Ok(tokenkeeper::Issued::new(1)));
+    let keeper = keeper.store(EncryptedStore::new(Counting, key(1))).build();
+    keeper.token_blocking().unwrap();
+    keeper.close_blocking().unwrap();
+    assert_eq!(UNLOCKS.load(SeqCst), 1);
+    assert_says(&format!("{keeper:?}"), "Closed");
+}

@@ -477,3 +477,26 @@ fn keep_alive_evicts_no_account_that_a_caller_has_asked_for_meanwhile() {
     accounts.keep_alive_once_blocking(Duration::from_secs(30 * DAY)).unwrap();
     assert_eq!((accounts.len(), accounts.evict("user-0")), (1, true));
 }
+
+#[test]
+fn an_account_with_no_provider_says_so_for_every_audience() {
+    let rig = Rig::new();
+    let provider = rig.provider().audience(tokenkeeper::Audience::new("a").scopes(["a"]));
+    let unknown =
+        |_: &str| Err(tokenkeeper::Error::new(ErrorKind::Misconfigured, "no such tenant"));
+    let accounts = rig.client_of(Kind::Ureq, provider).keeper().accounts_with(1, unknown);
+    assert_says(&accounts.get("ann").audience("a").unwrap_err(), "no such tenant");
+}
+
+#[test]
+fn keep_alive_passes_over_an_account_whose_provider_depends_on_a_name_that_is_not_stored() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let first = host(&rig, &folder).accounts(10);
+    sign_in(&rig, &first, 2);
+    forget_name(&folder, &list(&first)[0]);
+    rig.advance(60 * DAY);
+    let provider = rig.provider();
+    let accounts = host(&rig, &folder).accounts_with(10, move |_| Ok(provider.clone()));
+    accounts.keep_alive_once_blocking(Duration::from_secs(DAY)).unwrap();
+    assert_eq!(rig.token_calls(), 1);
+}

@@ -162,3 +162,15 @@ fn an_account_s_own_provider_is_checked_as_a_client_s_is() {
     assert_eq!(error.kind(), ErrorKind::Misconfigured);
     assert_says(&error, "no room for the DPoP key");
 }
+
+#[test]
+fn a_listing_shows_a_file_that_is_not_in_the_format() {
+    let host = Host::new();
+    let accounts = start(&host, &host.rig.provider(), ALL).keeper().accounts(10);
+    accounts.get("ann").sign_in_blocking(host.rig.server.sign_in()).unwrap();
+    let list = || accounts.list_blocking(None, 10).unwrap().accounts.remove(0);
+    assert!(list().is_signed_in());
+    std::fs::write(format!("{}.accounts/{}.json", host.path.display(), list().hash()), "{")
+        .unwrap();
+    assert_eq!(list().error().unwrap().record_fault(), Some(tokenkeeper::RecordFault::Damaged));
+}
