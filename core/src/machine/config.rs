@@ -1,7 +1,7 @@
 use alloc::sync::Arc;
 
 use super::Role;
-use super::parts::grant_hash::GrantHash;
+use super::parts::grant_rules::GrantRules;
 use crate::{Issued, Policy};
 
 /// How a [`Machine`](super::Machine) starts.
@@ -16,7 +16,7 @@ pub struct Config<T> {
     pub(super) role: Role,
     pub(super) seed: Option<Issued<T>>,
     pub(super) seed_hash: Option<u64>,
-    pub(super) grant_hash: GrantHash<T>,
+    pub(super) grant_rules: GrantRules<T>,
 }
 
 impl<T> Config<T> {
@@ -32,7 +32,7 @@ impl<T> Config<T> {
             role: Role::Sole,
             seed: None,
             seed_hash: None,
-            grant_hash: GrantHash(|_| None),
+            grant_rules: GrantRules::default(),
         }
     }
 
@@ -85,7 +85,14 @@ impl<T> Config<T> {
     /// Names what an exchange spends of a credential, such as its refresh token. The record then
     /// remembers what its sign-in has spent, and a sign-in with one of those changes nothing.
     pub fn grant_hash(mut self, hash: fn(&T) -> Option<u64>) -> Self {
-        self.grant_hash = GrantHash(hash);
+        self.grant_rules.hash = hash;
+        self
+    }
+
+    /// For grants that are bound to a key: gives the first credential the second's key, if it has none.
+    /// A sign-in with an earlier grant of a refused sign-in then still has its key.
+    pub fn grant_key(mut self, with_key_of: fn(&T, &T) -> Option<T>) -> Self {
+        self.grant_rules.with_key_of = with_key_of;
         self
     }
 }

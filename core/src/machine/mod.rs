@@ -115,12 +115,12 @@ impl<T: Clone> Machine<T> {
             role,
             seed,
             seed_hash,
-            grant_hash,
+            grant_rules,
         } = config;
         let jitter = Jitter::new(entropy);
         let schedule = Schedule::default();
         let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
-        let mut replica = Replica::new(entropy, stored, grant_hash);
+        let mut replica = Replica::new(entropy, stored, grant_rules);
         if let Some(seed) = &seed {
             replica.plant(seed, seed_hash, now);
         }

@@ -176,7 +176,7 @@ fn a_bare_grant_keeps_what_it_was_stored_with_even_if_that_was_refused_or_has_ot
 }
 
 #[test]
-fn a_grant_that_was_spent_with_other_scopes_or_before_a_refusal_gives_way_to_the_newest() {
+fn a_grant_that_was_spent_with_other_scopes_gives_way_and_one_from_before_a_refusal_gets_its_key() {
     let other =
         error(ErrorKind::Store).with_record_fault(tokenkeeper_core::RecordFault::OtherSettings);
     let mut it = signing_in(hour(10));
@@ -185,5 +185,10 @@ fn a_grant_that_was_spent_with_other_scopes_or_before_a_refusal_gives_way_to_the
 
     let mut refused = stored(7, 30, &[1]);
     refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
-    signing_in(Issued::new(10).expires_in(Duration::ZERO)).loaded(refused, "save 30");
+    refused.credential = Some(35);
+    let mut it =
+        Driver::new(config().stored(true).grant_key(|ours, known| Some(ours + known % 10)));
+    it.say(Event::SignIn(Issued::new(10).expires_in(Duration::ZERO)));
+    it.locked("load");
+    it.loaded(refused, "save 15");
 }

@@ -103,7 +103,8 @@ impl<T: Credential> Driver<T> {
             .role(audience.role)
             .seed_hash(seed.as_ref().and_then(|seed| seed_hash(setup, audience, seed.credential())))
             .seed(seed)
-            .grant_hash(setup.credential.grant_hash);
+            .grant_hash(setup.credential.grant_hash)
+            .grant_key(setup.credential.with_key_of);
         Self {
             published: watched::Published::new(Snapshot::new(None)),
             keeps_system_time: runtime.keeps_system_time(),

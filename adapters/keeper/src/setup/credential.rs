@@ -11,6 +11,7 @@ pub(crate) struct CredentialType<T> {
     /// The same, for a record that was loaded.
     pub date_record: fn(&mut Record<Arc<T>>),
     pub grant_hash: fn(&Arc<T>) -> Option<u64>,
+    pub with_key_of: fn(&Arc<T>, &Arc<T>) -> Option<Arc<T>>,
     /// Whether it holds nothing, as where a browser keeps the cookies.
     pub is_blank: fn(&T) -> bool,
 }
@@ -20,12 +21,18 @@ const TOKENS: CredentialType<Tokens> = CredentialType {
     date_record: Record::date,
     // Only the refresh token counts, since that is all that an exchange spends.
     grant_hash: |tokens| Some(store::short_hash(tokens.refresh_token()?.as_bytes())),
+    with_key_of: |tokens, known| tokens.with_key_of(known).map(Arc::new),
     is_blank: |tokens| *tokens == Tokens::default(),
 };
 
 impl<T: 'static> CredentialType<T> {
-    const OPAQUE: Self =
-        Self { date: |_, _| {}, date_record: |_| {}, grant_hash: |_| None, is_blank: |_| false };
+    const OPAQUE: Self = Self {
+        date: |_, _| {},
+        date_record: |_| {},
+        grant_hash: |_| None,
+        with_key_of: |_, _| None,
+        is_blank: |_| false,
+    };
 
     /// `Keeper::builder` takes any type with no bound of ours, and that may be [`Tokens`].
     pub(crate) fn get() -> &'static Self {

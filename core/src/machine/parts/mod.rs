@@ -3,7 +3,7 @@
 
 pub(super) mod backoff;
 pub(super) mod context;
-pub(super) mod grant_hash;
+pub(super) mod grant_rules;
 pub(super) mod jitter;
 pub(super) mod mailbox;
 pub(super) mod pause;

@@ -13,7 +13,7 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::{cmp::Ordering, time::Duration};
 
-use super::grant_hash::GrantHash;
+use super::grant_rules::GrantRules;
 use super::jitter::scramble;
 use super::token::Cached;
 use crate::machine::record::{Record, Refusal, Throttle};
@@ -28,7 +28,7 @@ pub(crate) struct Replica<T> {
     seed: Option<Box<(T, u64)>>,
     /// Our sign-ins are named by this plus their epoch.
     names: u64,
-    grant_hash: GrantHash<T>,
+    grant_rules: GrantRules<T>,
 }
 
 /// How the record relates to the store.
@@ -96,9 +96,9 @@ pub(crate) enum Comparison<T> {
 }
 
 impl<T: Clone> Replica<T> {
-    pub(crate) fn new(entropy: u64, is_stored: bool, grant_hash: GrantHash<T>) -> Self {
+    pub(crate) fn new(entropy: u64, is_stored: bool, grant_rules: GrantRules<T>) -> Self {
         let sync = if is_stored { Sync::Unread } else { Sync::NoStore };
-        Self { record: Record::new(0, 0), sync, seed: None, names: scramble(entropy), grant_hash }
+        Self { record: Record::new(0, 0), sync, seed: None, names: scramble(entropy), grant_rules }
     }
 
     pub(crate) fn record(&self) -> &Record<T> {
@@ -219,7 +219,7 @@ impl<T: Clone> Replica<T> {
     }
 
     pub(crate) fn hash(&self, credential: Option<&T>) -> Option<u64> {
-        credential.and_then(self.grant_hash.0)
+        credential.and_then(self.grant_rules.hash)
     }
 
     /// Whether our sign-in is alive, and holds or has spent the grant with this hash.
@@ -378,18 +378,28 @@ impl<T: Clone> Replica<T> {
     }
 
     /// A sign-in here may have brought a grant of `known`'s sign-in, which was refused or has other scopes.
-    /// If that grant is bare or spent, ours goes on from `known`'s, which is the newest and has its key.
+    /// It then takes what it lacks from that: the key, and the newest grant if ours is sure to be dead.
     pub(crate) fn complete_grant(&mut self, known: &Record<T>) {
-        let Some(ours) = self.hash(self.record.credential.as_ref()) else { return };
-        let is_spent = known.credential.is_some() && known.spent.contains(&ours);
-        let is_known = is_spent || self.hash(known.credential.as_ref()) == Some(ours);
-        let is_useless = self.has_bare_grant() || (is_spent && known.is_signed_in());
-        let follows_reset = self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
-        if is_known && is_useless && self.record.revision == 0 && !follows_reset {
-            self.record.credential.clone_from(&known.credential);
+        let Some((ours, theirs)) = self.record.credential.as_ref().zip(known.credential.as_ref())
+        else {
+            return;
+        };
+        let Some(hash) = self.hash(Some(ours)).filter(|_| self.record.revision == 0) else {
+            return;
+        };
+        if self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything) {
+            return;
+        }
+        let is_spent = known.spent.contains(&hash);
+        let is_bare_copy = self.hash(Some(theirs)) == Some(hash) && self.has_bare_grant();
+        if is_bare_copy || (is_spent && known.is_signed_in()) {
+            self.record.credential = Some(theirs.clone());
             self.record.spent.clone_from(&known.spent);
             // The token that came with that is not ours to lend.
             self.record.expires_at = Some(self.record.issued_at);
+        } else if is_spent && let Some(with_key) = (self.grant_rules.with_key_of)(ours, theirs) {
+            // Some servers let an older grant live on after they have refused the newest.
+            self.record.credential = Some(with_key);
         }
     }
 

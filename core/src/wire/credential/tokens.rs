@@ -110,6 +110,15 @@ impl Tokens {
         self
     }
 
+    /// For a driver's [`grant_key`](crate::machine::Config::grant_key): these with the DPoP key that is
+    /// stored with `known`. `None` if that has none, or these have their own.
+    pub fn with_key_of(&self, known: &Self) -> Option<Self> {
+        let key = known.dpop_key().filter(|_| self.dpop_key().is_none())?;
+        let mut tokens = self.clone();
+        tokens.change_extras(|extras| extras.dpop_key = Some(key.clone()));
+        Some(tokens)
+    }
+
     /// The access token. A cookie session has none.
     #[inline]
     pub fn access_token(&self) -> Option<&str> {
