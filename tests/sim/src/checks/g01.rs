@@ -100,7 +100,9 @@ fn outlasts_a_freeze(history: &History, judgement: &mut Judgement, exchange: &Me
     let is_late = ended.since(began)
         > history.policy.exchange_timeout + std::time::Duration::from_millis(250);
     if is_timed_out && is_late && freezes().any(|it| it.until.time == ended.time) {
-        let limits = [(freezes().count() > 3, Limit::FourthFreeze)];
+        let is_purchase = exchange.refreshes().is_none() && !history.has(Store);
+        let limits =
+            [(freezes().count() > 3, Limit::FourthFreeze), (is_purchase, Limit::NothingToLose)];
         judgement.fail_unless(&limits, "G1-frozen", || {
             format!("{exchange} was given up when its process thawed")
         });

@@ -24,6 +24,7 @@ limits! {
     Crash "guarantees.md" "can lose a new token",
     FailingSave "guarantees.md" "If the save keeps failing, waiters get their token after 2 s all the same",
     FourthFreeze "guarantees.md" "gets its time again after three freezes, and not after a fourth",
+    NothingToLose "guarantees.md" "with no store and no token yet has nothing to lose",
     Frozen "guarantees.md" "After the process has been frozen, waiters get 5 s more",
     WallClocks "guarantees.md" "only as well as their wall clocks agree",
     NothingToPresent "guarantees.md" "if there is no refresh token to send",
