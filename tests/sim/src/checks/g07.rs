@@ -81,7 +81,13 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                     history.may_have_switched(news.life, news.account, last, news.at);
                 // Each of these can bring a newer record, which is then refused in its turn.
                 let start = Stamp::default();
+                let saves_seed = history.exchanges().any(|it| {
+                    it.life != news.life
+                        && it.verdict == Verdict::RefusedAudience
+                        && it.left < news.at
+                });
                 let limits = [
+                    (history.has(Seed) && saves_seed, Limit::UnmarkedSeed),
                     (history.had(&[NewSettings], start, news.at), Limit::OtherSettings),
                     (history.takeovers.iter().any(|it| it.at < news.at), Limit::LostLease),
                     (history.was_overwritten(news.account, start, news.at), Limit::DamagedRecord),
