@@ -77,6 +77,13 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                 let Some(last) = announced.insert((news.life, news.account), news.at) else {
                     continue;
                 };
+                let refused = |by: Stamp| {
+                    let all = history.exchanges().filter(|it| it.verdict == Verdict::DeadGrant);
+                    all.filter(|it| it.served < by).last().and_then(|it| it.refreshes())
+                };
+                if refused(last) != refused(news.at) {
+                    continue;
+                }
                 let has_switched =
                     history.may_have_switched(news.life, news.account, last, news.at);
                 // Each of these can bring a newer record, which is then refused in its turn.
