@@ -409,3 +409,14 @@ fn no_exchange_starts_while_the_last_result_waits_to_be_saved() {
     it.save_failed("");
     it.on(Event::Refresh, "wait");
 }
+
+#[test]
+fn a_request_whose_exchange_was_overtaken_in_the_store_waits_for_no_other() {
+    let mut it = Driver::exchanging();
+    it.issued(hour(2), "save 2");
+    it.save_failed("");
+    it.tick("lock");
+    it.locked("load");
+    it.loaded(record(7, 2, 3), "Refreshed, wake 1 with token 3, unlock");
+    it.rejected("done");
+}

@@ -88,12 +88,17 @@ impl<T: Clone> Machine<T> {
     fn catch_up(&mut self, cx: &mut Context<T>, stored: Record<T>) {
         // Another host has kept the grant alive.
         self.demand.take_if(|reason| *reason == Reason::KeepAlive);
-        self.token.take_staged();
+        // Without a demand, that exchange's own callers have been turned away.
+        let has_exchanged = self.token.take_staged().is_some() && self.demand.is_some();
         self.saved(cx);
         self.backoff.open();
         self.backoff.forget_lost_reply();
         if self.adopt(cx.now, stored) {
             cx.notify(Change::Refreshed);
+            // Our own exchange has been overtaken, and its waiters have had their one (G4).
+            if has_exchanged {
+                self.wake_with_token(cx, Awaited::takes_any_token, true);
+            }
         }
         self.require_sign_in();
         self.heed_refusal(cx);
