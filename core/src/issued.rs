@@ -1,6 +1,6 @@
 use core::{fmt, time::Duration};
 
-use crate::Error;
+use crate::{Error, Moment};
 
 /// A credential as a sign-in or an exchange produced it, with what is known of its lifetime.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -42,6 +42,15 @@ impl<T> Issued<T> {
     #[must_use]
     pub fn expires_at(mut self, since_epoch: Duration) -> Self {
         self.expires_at = Some(since_epoch);
+        self
+    }
+
+    /// Counts the lifetime from `sent`, when it was asked for, and not from when it is handed in. Use it
+    /// for a sign-in whose reply may have been slow.
+    #[must_use]
+    pub fn counted_from(mut self, sent: Moment) -> Self {
+        let end = self.lifetime.map(|lifetime| sent.wall().saturating_add(lifetime));
+        self.expires_at = self.expires_at.into_iter().chain(end).min();
         self
     }
 

@@ -136,3 +136,11 @@ fn a_token_that_is_handed_in_old_is_refreshed_by_its_whole_lifetime() {
     assert!((240..=300).contains(&refresh_in(hour(1), 600)));
     assert_eq!(refresh_in(hour(1).refresh_in(seconds(1800)), 2000), 200);
 }
+
+#[test]
+fn a_sign_in_whose_reply_was_slow_has_used_some_of_its_lifetime() {
+    let mut it = Driver::new(Config::new(1));
+    it.pass(seconds(20));
+    it.on(Event::SignIn(hour(1).counted_from(START)), "SignedIn, done");
+    assert_eq!(it.status().expires_in, Some(seconds(3580)));
+}

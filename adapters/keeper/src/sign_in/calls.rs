@@ -67,7 +67,9 @@ impl Calls {
 
     /// Redeems a code, and signs in.
     pub(super) async fn redeem(&self, step: &Protocol) -> Result<(), Error> {
-        self.sign_in(self.call(step, |call, reply, now| call.answered(reply, now)).await?).await
+        let sent = self.now();
+        let issued = self.call(step, |call, reply, now| call.answered(reply, now)).await?;
+        self.sign_in(issued.counted_from(sent)).await
     }
 
     pub(super) async fn device_code(&self, protocol: &Protocol) -> Result<DeviceCode, Error> {
@@ -86,9 +88,10 @@ impl Calls {
     pub(super) async fn poll(&self, mut code: DeviceCode) -> Result<Issued<Tokens>, Error> {
         loop {
             self.runtime().sleep_until(code.deadline().monotonic()).await;
-            let step = code.poll(self.now())?;
+            let sent = self.now();
+            let step = code.poll(sent)?;
             match self.call_once(step, |call, reply, now| call.answered(reply, now)).await {
-                Ok(issued) => return Ok(issued),
+                Ok(issued) => return Ok(issued.counted_from(sent)),
                 Err(error) => code.failed(error, self.now())?,
             }
         }
