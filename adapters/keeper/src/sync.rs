@@ -46,7 +46,9 @@ impl Condvar {
 #[cfg(not(tokenkeeper_loom))]
 pub(crate) mod watched {
     use std::cell::Cell;
-    pub(crate) use std::sync::atomic::{AtomicBool, AtomicUsize};
+    #[cfg(not(target_family = "wasm"))]
+    pub(crate) use std::sync::atomic::AtomicBool;
+    pub(crate) use std::sync::atomic::AtomicUsize;
 
     #[cfg(not(target_family = "wasm"))]
     pub(crate) use super::Condvar;

@@ -58,6 +58,7 @@ pub(crate) struct Driver<T: 'static> {
     pub state: watched::Mutex<State<T>>,
     /// How many `Keeper`s there are, of any audience. A renewal holds the `Arc`, but is not one.
     pub handles: watched::AtomicUsize,
+    #[cfg(not(target_family = "wasm"))]
     pub used_blocking: watched::AtomicBool,
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
     used_from_tokio: watched::AtomicBool,
@@ -113,6 +114,7 @@ impl<T: Credential> Driver<T> {
             account: account.clone(),
             state: watched::Mutex::new(State::new(Machine::new(config, runtime.now()))),
             handles: watched::AtomicUsize::new(1),
+            #[cfg(not(target_family = "wasm"))]
             used_blocking: watched::AtomicBool::new(false),
             #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
             used_from_tokio: watched::AtomicBool::new(false),
