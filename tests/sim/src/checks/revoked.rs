@@ -17,7 +17,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             let rotations = history
                 .exchanges()
                 .filter(|it| it.refreshes() == Some(grant) && it.new_refresh_token().is_some());
-            let last = rotations.filter(|it| it.left < to).last();
+            let last = rotations.filter(|it| it.left < to).max_by_key(|it| it.served);
             let mut limits = Vec::from_iter(
                 last.into_iter().flat_map(|it| super::g02::ways_to_lose(history, it, to)),
             );
