@@ -37,6 +37,7 @@ fn main() {
         Some("reads") => return println!("{:?}", reads::compare(&runtime)),
         Some("instructions") => return println!("{}", requests::instructions()),
         Some("accounts") => return println!("{}", scale::accounts()),
+        Some("waiters") => return println!("{}", scale::waiters()),
         Some("fleet") => return println!("{:?}", fleet::compare(&runtime)),
         Some("proofs") => return println!("{}", proofs::compare()),
         Some("far-side") => return far_side::serve(),
