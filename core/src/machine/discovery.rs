@@ -44,7 +44,7 @@ impl DiscoverySchedule {
     pub fn call_failed(&mut self, account: u64, error: &Error) {
         let is_understood = error.kind() == ErrorKind::NeedsReauth
             || error.is(Cause::ScopeRefused)
-            || error.field("error") == Some("use_dpop_nonce");
+            || matches!(error.field("error"), Some("use_dpop_nonce" | "invalid_target"));
         if !is_understood && !self.doubters.contains(&account) {
             self.doubters.push_front(account);
             self.doubters.truncate(REMEMBERED);

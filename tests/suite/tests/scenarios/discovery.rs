@@ -172,7 +172,8 @@ fn accounts_with_providers_of_their_own_share_their_issuer_s_discovery() {
 
 #[test]
 fn one_account_s_failure_makes_no_other_wait_for_the_issuer() {
-    for (status, body, discoveries) in [(400, r#"{"error":"invalid_grant"}"#, 1), (401, "", 2)] {
+    let [dead, no_such_api] = [r#"{"error":"invalid_grant"}"#, r#"{"error":"invalid_target"}"#];
+    for (status, body, discoveries) in [(400, dead, 1), (400, no_such_api, 1), (401, "", 2)] {
         let rig = Rig::new();
         let accounts = rig.client_of(Kind::Ureq, issuer(&rig)).keeper().accounts(10);
         let [ann, bob] = ["ann", "bob"].map(|key| accounts.get(key));
