@@ -4,11 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use tokenkeeper_core::machine::Event;
 
+use crate::Policy;
 use crate::driver::waiting::ask;
 use crate::driver::{Credential, Driver};
 
 pub(super) const PAGE: usize = 1000;
-pub(super) const AT_ONCE: usize = 16;
+
+/// Any more than there are slots would only queue, and could time out there.
+pub(super) fn at_once(policy: &Policy) -> usize {
+    policy.max_concurrent_exchanges.clamp(1, 16)
+}
 
 /// Accounts fall due over a tenth of `max_idle`, so that spreads them over ten rounds or more.
 pub(super) fn gap(max_idle: Duration) -> Duration {

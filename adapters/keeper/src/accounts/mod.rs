@@ -235,7 +235,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
             fault = fault.or_else(|| page.accounts.iter().find_map(StoredAccount::error).cloned());
             let now = self.0.setup.env.runtime.now();
             let due = page.accounts.iter().filter(|it| it.record.needs_keep_alive(now, max_idle));
-            for group in Vec::from_iter(due).chunks(keep_alive::AT_ONCE) {
+            for group in Vec::from_iter(due).chunks(keep_alive::at_once(&self.0.setup.env.policy)) {
                 if self.is_closed() {
                     return Ok(());
                 }

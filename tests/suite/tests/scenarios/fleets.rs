@@ -500,3 +500,23 @@ fn keep_alive_passes_over_an_account_whose_provider_depends_on_a_name_that_is_no
     accounts.keep_alive_once_blocking(Duration::from_secs(DAY)).unwrap();
     assert_eq!(rig.token_calls(), 1);
 }
+
+#[test]
+fn keep_alive_reaches_every_account_through_one_slot_and_a_slow_endpoint() {
+    let rig = Rig::new();
+    let mut options = rig.options(rig.provider());
+    options.policy.max_concurrent_exchanges = 1;
+    let accounts = options.build(Kind::Ureq).unwrap().keeper().accounts(20);
+    sign_in(&rig, &accounts, 16);
+    rig.advance(DAY);
+    let (server, ticks) = (rig.server.clone(), AtomicUsize::new(0));
+    rig.route("/token", move |request| {
+        // The second call ends just as the first of a queue would time out.
+        if ticks.fetch_add(1, SeqCst) < 2 {
+            server.clock().advance(Duration::from_secs(15));
+        }
+        server.handle(request).unwrap()
+    });
+    accounts.keep_alive_once_blocking(Duration::from_secs(DAY)).unwrap();
+    assert_eq!(rig.token_calls(), 16);
+}
