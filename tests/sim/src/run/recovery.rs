@@ -58,7 +58,7 @@ impl Run {
         }
         let pending = Pending::default();
         for (process, account) in everyone {
-            let patience = self.patience();
+            let patience = self.patience(account);
             self.spawn(process, &pending, async move |program| {
                 patience.until(async || way_back(&program, account, has_users).await).await;
             });
@@ -107,7 +107,7 @@ impl Run {
         for process in 0..self.processes.len() {
             for account in self.accounts_of(process) {
                 let (patience, apis) =
-                    (self.patience(), if account < 3 { self.plan.apis() } else { 1 });
+                    (self.patience(account), if account < 3 { self.plan.apis() } else { 1 });
                 self.spawn(process, &pending, async move |program| {
                     for api in &Api::ALL[..apis] {
                         let work = Work::Request(*api, Route::Probe(phase));
@@ -138,9 +138,10 @@ impl Run {
         if is_done { Ok(()) } else { Err(Halt::Hang("a call never ended".into())) }
     }
 
-    fn patience(&self) -> Patience {
+    fn patience(&self, account: usize) -> Patience {
         let clock = self.world.clock.clone();
-        Patience { end: clock.now().monotonic() + bound(&self.plan), clock }
+        let first_gap = Duration::from_millis(250 + 5 * account as u64);
+        Patience { end: clock.now().monotonic() + bound(&self.plan), first_gap, clock }
     }
 }
 
@@ -163,12 +164,14 @@ async fn way_back(program: &Program, account: usize, has_users: bool) -> bool {
 struct Patience {
     clock: tokenkeeper_test::Clock,
     end: Duration,
+    /// Each account has its own, or a crowd would come back all at once, every time.
+    first_gap: Duration,
 }
 
 impl Patience {
     /// Returns whether an attempt has worked in time.
     async fn until(&self, attempt: impl AsyncFn() -> bool) -> bool {
-        let mut gap = Duration::from_millis(250);
+        let mut gap = self.first_gap;
         while !attempt().await {
             let left = self.end.saturating_sub(self.clock.now().monotonic());
             if left.is_zero() {
