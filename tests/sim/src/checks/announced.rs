@@ -49,6 +49,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
                 (history.lost_lease(life, account, Stamp::default(), by), Limit::LostLease),
                 (history.has(OwnFormat) && history.has(Accounts), Limit::HashesOnly),
                 (history.lives[life].seed.is_some_and(|seed| seed != grant), Limit::NewSeed),
+                (history.has(Seed) && history.has(NoBookkeeping), Limit::SeedForgotten),
             ];
             judgement.fail_unless(&limits, "unannounced", || {
                 format!("{refusal} was refused, and nobody was told")

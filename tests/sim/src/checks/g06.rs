@@ -95,7 +95,13 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
                     && source.left < it.ended
             }));
     if is_live && is_in_memory && !is_rejected && !has_switched {
+        let was_emptied = history.writes.iter().any(|it| {
+            let is_between = source.left < it.at && it.at < call.ended;
+            it.account == call.account && is_between && Token::find(&it.content).is_none()
+        });
+        let is_service = history.plan.features.is_self_service();
         let limits = [
+            (was_emptied && is_service && history.has(NoBookkeeping), Limit::EmptiedFile),
             (history.had_wrong_clock(call.ended), Limit::WallClocks),
             (history.may_be_unusable(call.life, call.account, call.ended), Limit::OtherSettings),
         ];

@@ -34,6 +34,8 @@ limits! {
     DamagedRecord "guarantees.md" "If the record is damaged",
     SlowReply "providers.md" "takes longer than the token's whole lifetime",
     NoBookkeeping "sdks.md" "Without `bookkeeping`, processes share the tokens and nothing else",
+    SeedForgotten "sdks.md" "A seed counts again after a restart, once the stored grant is refused or signed out",
+    EmptiedFile "sdks.md" "saves a file with no token, and the others then buy theirs anew",
     NoAccessToken "sdks.md" "Each process makes its own refresh, in turn",
     NoExpiry "sdks.md" "A token from the file is used until it is rejected",
     FurtherAudience "sdks.md" "holds only the main API's token",
