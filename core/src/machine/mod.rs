@@ -281,9 +281,8 @@ impl<T: Clone> Machine<T> {
     pub fn holds_exit(&self, now: Moment) -> bool {
         /// For a step that is about to lead to an exchange.
         const IMMINENT: Duration = Duration::from_millis(250);
-        let is_at_risk = self.replica.is_unsaved()
-            || self.backoff.reply_lost()
-            || self.revocation_deadline().is_some();
+        let is_at_risk =
+            self.replica.is_unsaved() || self.backoff.reply_lost() || self.wants_revocation();
         let patience = match self.renewal.stage() {
             Some(Stage::Exchanging { .. } | Stage::Saving { .. }) => self.policy.wait_timeout,
             _ if self.replica.is_save_overdue() => return false,

@@ -1,6 +1,6 @@
 //! What the members of one set of accounts share, whatever their endpoints.
 
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 use std::task::Waker;
 
 use async_lock::Semaphore;
@@ -12,13 +12,11 @@ use crate::{Change, driver::limiter::Limiter};
 /// How many locks may be open for sign-ins and sign-outs, which take no slot.
 const MAX_LOCKS_WITHOUT_SLOT: usize = 128;
 
-type Subscribers = Vec<Subscriber<(Arc<str>, Change)>>;
-
 pub(crate) struct Fleet {
     /// The bound on calls to all endpoints, if there may be several.
     pub overall: Option<Arc<Limiter>>,
     pub lock_permits: Semaphore,
-    subscribers: Mutex<Subscribers>,
+    subscribers: Mutex<Vec<Subscriber<(Arc<str>, Change)>>>,
 }
 
 impl Fleet {
@@ -29,21 +27,17 @@ impl Fleet {
 
     pub(crate) fn subscribe(&self) -> AccountChanges {
         let (changes, subscriber) = AccountChanges::new();
-        let mut subscribers = self.subscribers();
+        let mut subscribers = self.subscribers.lock();
         subscribers.retain(Subscriber::is_alive);
         subscribers.push(subscriber);
         changes
     }
 
     pub(crate) fn post(&self, account: &Arc<str>, change: &Change, wakers: &mut Vec<Waker>) {
-        wakers.extend(self.subscribers().iter().filter_map(|to| to.post_for(account, change)));
+        wakers.extend(self.subscribers.lock().iter().filter_map(|to| to.post_for(account, change)));
     }
 
     pub(crate) fn end_changes(&self) {
-        let _subscribers = std::mem::take(&mut *self.subscribers());
-    }
-
-    fn subscribers(&self) -> MutexGuard<'_, Subscribers> {
-        self.subscribers.lock()
+        let _subscribers = std::mem::take(&mut *self.subscribers.lock());
     }
 }

@@ -96,15 +96,17 @@ pub(crate) async fn read<T: Credential>(
     transaction: &mut Transaction<'_, T>,
 ) -> Result<Option<Record<Arc<T>>>, Error> {
     let Some(issuer) = driver.setup.refresher.issuer() else { return transaction.load().await };
-    if issuer.binding().is_none() {
+    let mut binding = issuer.binding();
+    if binding.is_none() {
         let loaded = transaction.load().await;
         let fault = loaded.as_ref().err().and_then(Error::record_fault);
         if fault != Some(RecordFault::Foreign) || transaction.is_locked() {
             return loaded;
         }
         issuer.discover(driver.account_name()).await?;
+        binding = issuer.binding();
     }
-    if let Some(binding) = issuer.binding() {
+    if let Some(binding) = binding {
         transaction.rebind(binding);
     }
     transaction.load().await

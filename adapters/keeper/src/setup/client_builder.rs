@@ -4,7 +4,7 @@ use tokenkeeper_core::wire::Protocol;
 
 use super::{Environment, Options, Setup};
 use crate::exchange::{Exchanger, token_sender::TokenSender};
-use crate::runtime::{self, Runtime};
+use crate::runtime::Runtime;
 use crate::session::Session;
 use crate::store::{Backend, OwnFormat, Store};
 use crate::{Error, ErrorKind, Issued, Keeper, Policy, Provider, Tokens};
@@ -251,8 +251,7 @@ impl Assembly {
             }
             None => {
                 let Options { policy, backend, seed, runtime } = options;
-                let mut env =
-                    Environment::new(policy, runtime.unwrap_or_else(runtime::default), backend);
+                let mut env = Environment::new(policy, runtime, backend);
                 if let Some(format) = format {
                     env.backend = env.backend.map(|backend| {
                         backend.in_format(format, Arc::clone(&env.policy), Arc::clone(&env.runtime))

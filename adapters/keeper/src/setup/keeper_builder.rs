@@ -5,7 +5,7 @@ use tokenkeeper_core::wire::Binding;
 
 use super::closure::Closure;
 use super::{AudienceSetup, Environment, Options, Setup};
-use crate::runtime::{self, MaybeSend, Runtime};
+use crate::runtime::{MaybeSend, Runtime};
 use crate::store::{Backend, Store};
 use crate::{Error, Issued, Keeper, Policy, Refresh};
 
@@ -47,7 +47,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
         Self::builder(super::closure::blocking(refresher)).policy(|policy| {
-            policy.max_concurrent_exchanges = runtime::threads::MAX_BLOCKING_EXCHANGES;
+            policy.max_concurrent_exchanges = crate::runtime::threads::MAX_BLOCKING_EXCHANGES;
         })
     }
 }
@@ -101,7 +101,7 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
         let Self { refresher, options, self_service, binding } = self;
         let Options { policy, backend, seed, runtime } = options;
         let layout = backend.as_ref().map(|backend| backend.layout(binding, &policy, self_service));
-        let env = Environment::new(policy, runtime.unwrap_or_else(runtime::default), backend);
+        let env = Environment::new(policy, runtime, backend);
         Keeper::start(Setup::new(env, refresher, self_service, AudienceSetup::sole(layout)), seed)
     }
 }

@@ -15,7 +15,7 @@ use tokenkeeper_core::machine::{Role, Slots};
 
 use crate::driver::{Credential, fleet::Fleet, limiter::Limiter, refresher::Refresher};
 use crate::exchange::Exchanger;
-use crate::runtime::Runtime;
+use crate::runtime::{self, Runtime};
 use crate::store::{Backend, Layout};
 use crate::{Error, Issued, Policy, Tokens};
 
@@ -67,7 +67,8 @@ impl<T> Default for Options<T> {
 }
 
 impl<T> Environment<T> {
-    fn new(policy: Policy, runtime: Arc<dyn Runtime>, backend: Option<Backend<T>>) -> Self {
+    fn new(policy: Policy, runtime: Option<Arc<dyn Runtime>>, backend: Option<Backend<T>>) -> Self {
+        let runtime = runtime.unwrap_or_else(runtime::default);
         let policy = Arc::new(policy);
         let limiter = Limiter::new(Slots::new(Arc::clone(&policy)), &runtime);
         Self { policy, runtime, backend, limiter, fleet: None }

@@ -50,7 +50,7 @@ impl<T: Clone> Machine<T> {
         self.revocations.as_ref()?.deadline()
     }
 
-    pub(super) fn wants_revocation(&self) -> bool {
+    pub(crate) fn wants_revocation(&self) -> bool {
         self.revocation_deadline().is_some()
     }
 

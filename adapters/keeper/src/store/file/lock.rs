@@ -9,7 +9,7 @@ use super::disk::{beside, read};
 use super::owner::{Owner, private};
 use crate::sync::Mutex;
 
-/// Driver with a save's thread, so that the lock outlasts a save that was given up on.
+/// Shared with a save's thread, so that the lock outlasts a save that was given up on.
 #[derive(Debug)]
 pub(super) struct LockedFile {
     file: File,
