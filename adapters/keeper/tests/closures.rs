@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 
 use futures_lite::future::{block_on, poll_once};
-use tokenkeeper::runtime::Task;
+use tokenkeeper::runtime::{Moment, Runtime, Task};
 use tokenkeeper::{Change, ErrorKind, Issued, Keeper, KeeperBuilder, Refresh, State};
 use tokenkeeper_test::Clock;
 
@@ -195,4 +195,24 @@ fn changes_end_on_close_whenever_they_were_asked_for() {
     for mut changes in [before, keeper.changes()] {
         assert_eq!(block_on(poll_once(changes.recv())), Some(None));
     }
+}
+
+#[test]
+fn a_runtime_that_has_only_its_own_clock_decides_when_a_token_ends() {
+    struct Ahead(Clock);
+    impl Runtime for Ahead {
+        fn spawn(&self, task: Task) {
+            on_smol(task);
+        }
+
+        // So far ahead that, by the system's clocks, no token would ever be near its end.
+        fn now(&self) -> Moment {
+            self.0.now().after(HOUR * 24 * 365 * 100)
+        }
+    }
+    let clock = Clock::default();
+    let keeper = counting().runtime(Ahead(clock.clone())).build();
+    assert_eq!(*block_on(keeper.token()).unwrap(), 1);
+    clock.advance(HOUR);
+    assert_eq!(*block_on(keeper.token()).unwrap(), 2);
 }

@@ -144,3 +144,19 @@ impl<T: Credential> Table<T> {
         self.entries.remove(key).map(|entry| entry.keeper)
     }
 }
+
+#[cfg(all(test, not(tokenkeeper_loom)))]
+mod tests {
+    use super::*;
+    use crate::Issued;
+
+    #[test]
+    fn an_unnamed_account_is_remembered_only_while_it_is_in_use() {
+        let new = || Keeper::builder(async |_| Ok(Issued::new(1))).build();
+        let mut table = Table::new(1);
+        let in_use = [new(), new()];
+        table.insert_unnamed(&new().driver);
+        in_use.iter().for_each(|keeper| table.insert_unnamed(&keeper.driver));
+        assert_eq!((table.unnamed.len(), table.close().len()), (2, 2));
+    }
+}

@@ -208,6 +208,19 @@ mod tests {
     }
 
     #[test]
+    fn a_claim_has_its_slot_from_the_verdict_until_it_needs_none() {
+        let [mut holder, mut other] = claims();
+        for claim in [&mut holder, &mut other] {
+            ask(claim, SlotNeed::Wanted(Early));
+        }
+        assert_eq!([holder.has_slot(), other.has_slot()], [true, false]);
+        ask(&mut holder, SlotNeed::Finishing);
+        assert!(holder.has_slot());
+        ask(&mut holder, SlotNeed::None);
+        assert!(!holder.has_slot());
+    }
+
+    #[test]
     fn one_of_those_who_wait_keeps_the_timer_until_it_leaves() {
         let [mut holder, mut first, mut second] = claims();
         let has_timer = |claim: &mut Claim| {

@@ -67,3 +67,29 @@ impl std::fmt::Debug for Servers {
         f.debug_struct("Servers").finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+    use super::*;
+
+    fn note(servers: &Servers, name: &'static str, value: &'static str) {
+        let header = (HeaderName::from_static(name), HeaderValue::from_static(value));
+        let headers = HeaderMap::from_iter([header]);
+        servers.note("id", &Reply::new(StatusCode::OK, &headers, &[]), Moment::default());
+    }
+
+    #[test]
+    fn a_reply_changes_only_what_it_says() {
+        let servers = Servers::default();
+        note(&servers, "server", "plain");
+        assert!(servers.0.lock().is_empty());
+        note(&servers, "dpop-nonce", "first");
+        note(&servers, "date", "Thu, 24 Dec 2026 12:00:00 GMT");
+        assert_eq!(servers.get("id").nonce.as_deref(), Some("first"));
+        note(&servers, "dpop-nonce", "second");
+        let heard = servers.get("id");
+        assert_eq!((heard.nonce.as_deref(), heard.clock.is_some()), (Some("second"), true));
+    }
+}

@@ -151,3 +151,21 @@ fn no_thread(cause: io::Error) -> Error {
 pub(super) fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     thread::Builder::new().name("tokenkeeper".into()).spawn(work).map(drop)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reservations_share_one_thread_and_end_when_they_are_dropped() {
+        static POOL: Pool = Pool::new(3, Duration::from_secs(1));
+        let counts = || {
+            let state = POOL.state.lock();
+            (state.threads, state.reservations)
+        };
+        let [first, _second] = [(); 2].map(|()| POOL.reserve().unwrap());
+        assert_eq!(counts(), (1, 2));
+        drop(first);
+        assert_eq!(counts(), (1, 1));
+    }
+}

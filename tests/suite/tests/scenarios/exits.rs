@@ -177,3 +177,17 @@ fn a_request_can_wait_for_the_early_refresh_that_it_starts(kind: Kind) {
     host.rig.release("/token");
     assert_eq!((status(starter.join().unwrap()), &host.record()["revision"]), (200, &1.into()));
 }
+
+#[test]
+fn a_keeper_with_no_store_holds_no_runtime_up() {
+    let rig = Rig::new();
+    let runtime = Builder::new_current_thread().build().unwrap();
+    let keeper = rig.client(Kind::Ureq).keeper().clone();
+    rig.hold("/token");
+    runtime.block_on(async {
+        assert!(futures_lite::future::poll_once(keeper.refresh()).await.is_none());
+    });
+    let tasks = runtime.metrics().num_alive_tasks();
+    rig.release("/token");
+    assert_eq!(tasks, 0);
+}
