@@ -100,7 +100,14 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             it.account == call.account && is_between && Token::find(&it.content).is_none()
         });
         let is_service = history.plan.features.is_self_service();
+        let has_new_seed = history.exchanges().any(|it| {
+            let is_seed = |grant| history.lives.iter().any(|life| life.seed == Some(grant));
+            it.refreshes().is_some_and(|grant| grant != token.grant && is_seed(grant))
+                && source.left < it.left
+                && it.served < call.ended
+        });
         let limits = [
+            (has_new_seed, Limit::NewSeed),
             (was_emptied && is_service && history.has(NoBookkeeping), Limit::EmptiedFile),
             (history.had_wrong_clock(call.ended), Limit::WallClocks),
             (history.may_be_unusable(call.life, call.account, call.ended), Limit::OtherSettings),

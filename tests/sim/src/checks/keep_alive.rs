@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokenkeeper::Change;
+
 use super::{Judgement, Limit};
 use crate::history::{Call, History, Phase, Route, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
@@ -95,7 +97,7 @@ fn is_idle(
         && refreshes.last().is_none_or(|it| it.is_heard() && it.new_access_token().is_some())
 }
 
-fn limits(history: &History, life: usize, account: usize, by: Stamp) -> [(bool, Limit); 8] {
+fn limits(history: &History, life: usize, account: usize, by: Stamp) -> [(bool, Limit); 9] {
     let start = Stamp::default();
     // Failures that callers have met may open the breaker. Those of keep-alive itself may not.
     let callers_have_failed = history.exchanges().any(|failure| {
@@ -110,8 +112,16 @@ fn limits(history: &History, life: usize, account: usize, by: Stamp) -> [(bool, 
             && failure.verdict == Verdict::Failed
             && history.calls.iter().any(is_cause)
     });
+    let was_crowded_out = history.calls.iter().any(|it| it.api().is_some() && it.life == life)
+        && history.news.iter().any(|it| match &it.change {
+            Change::Failed(error) if (it.life, it.account) == (life, account) && it.at < by => {
+                error.message().contains("behind other accounts")
+            }
+            _ => false,
+        });
     let is_in_store = history.has(Store) && !history.has(SubjectKeeper);
     [
+        (was_crowded_out, Limit::Queue),
         (is_in_store && history.has(NoBookkeeping), Limit::NoBookkeeping),
         (is_in_store && history.has(OwnFormat) && history.has(OwnProviders), Limit::HashesOnly),
         (

@@ -42,6 +42,7 @@ limits! {
     KeyGone "dpop.md" "Use it also if you get your first tokens elsewhere",
     NewSeed "stores.md" "A seed that is new to the record is then tried at once",
     HashesOnly "fleets.md" "passes over those that are known only by their hash",
+    Queue "fleets.md" "A keep-alive that has queued for that long is tried again in the next round",
     Breaker "fleets.md" "breaker stops the calls altogether while the endpoint is failing",
     StoreFailure "stores.md" "No refresh token is sent without the lock",
     EndedSignIn "stores.md" "A sign-in remembers the first refresh token that it has spent",
