@@ -24,6 +24,8 @@ struct Wait {
     /// How much of the grace has passed.
     counted: Duration,
     has_tried_takeover: bool,
+    /// The server said that the holder's lease had not ended.
+    is_live: bool,
 }
 
 impl Contender {
@@ -45,7 +47,7 @@ impl Contender {
 
     /// Whether the next try may take a lease that another holder has let lapse.
     pub fn may_take_over(&self) -> bool {
-        self.wait.is_some_and(|wait| wait.counted >= self.retry_interval() * RETRIES_OF_GRACE)
+        self.is_grace_over() && self.wait.is_some_and(|wait| !wait.is_live)
     }
 
     /// Whether to go on trying though the caller has given up, and to release what that takes.
@@ -56,15 +58,31 @@ impl Contender {
 
     /// Someone else holds the lease. `now` is on the monotonic clock.
     pub fn refused(&mut self, now: Duration) {
-        let has_tried_takeover = self.may_take_over();
-        // In a longer silence the server may have been out of the holder's reach too.
-        let since = |last: Wait| now.saturating_sub(last.refused_at).min(self.retry_interval());
-        let counted = self.wait.map_or(Duration::ZERO, |it| it.counted.saturating_add(since(it)));
-        self.wait = Some(Wait { refused_at: now, counted, has_tried_takeover });
+        // If it has lapsed in a silence, the server may have been out of the holder's reach too.
+        let interval = self.retry_interval();
+        self.wait.take_if(|last| last.is_live && now.saturating_sub(last.refused_at) > interval);
+        self.count(now, self.may_take_over(), false);
+    }
+
+    /// The same, from a server that says that the lease has not ended. No takeover is then sent, which
+    /// a server that stalls could carry out much later.
+    pub fn held(&mut self, now: Duration) {
+        self.count(now, self.is_grace_over(), true);
     }
 
     /// The lease was taken, or the server has failed. Any later wait starts anew.
     pub fn reset(&mut self) {
         self.wait = None;
+    }
+
+    fn is_grace_over(&self) -> bool {
+        self.wait.is_some_and(|wait| wait.counted >= self.retry_interval() * RETRIES_OF_GRACE)
+    }
+
+    fn count(&mut self, now: Duration, has_tried_takeover: bool, is_live: bool) {
+        // In a longer silence the server may have been out of the holder's reach too.
+        let since = |last: Wait| now.saturating_sub(last.refused_at).min(self.retry_interval());
+        let counted = self.wait.map_or(Duration::ZERO, |it| it.counted.saturating_add(since(it)));
+        self.wait = Some(Wait { refused_at: now, counted, has_tried_takeover, is_live });
     }
 }

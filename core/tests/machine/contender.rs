@@ -28,3 +28,18 @@ fn the_grace_counts_only_while_the_server_answers() {
     it.reset();
     assert_eq!(state(&it), (false, false));
 }
+
+#[test]
+fn a_lease_that_lapses_in_a_silence_gets_its_whole_grace() {
+    let mut it = Contender::new(seconds(5));
+    (0..10).for_each(|now| it.held(seconds(now)));
+    assert!(!it.may_take_over() && !it.is_unfinished());
+    let [mut prompt, mut silent] = [it.clone(), it];
+    prompt.refused(seconds(10));
+    assert!(prompt.may_take_over());
+    let tries = (20..24).map(|now| {
+        silent.refused(seconds(now));
+        silent.may_take_over()
+    });
+    assert!(tries.eq([false, false, false, true]));
+}

@@ -41,6 +41,9 @@ pub enum LeaseReply {
     Done,
     /// The lease was taken, and this whole record was read in the same atomic step.
     Prefetched(Vec<u8>),
+    /// A take was refused, and the other holder's lease has not ended. `Refused` will do, but with
+    /// this a holder keeps its lease through a server that stalls without failing.
+    Held,
 }
 
 /// A lock that runs out if its holder dies. It is renewed in the background until it is dropped,
@@ -133,7 +136,9 @@ impl LeaseLock {
             let interval = self.server.contender.lock().renewal_interval();
             let stale_at = self.server.runtime.now().after(interval);
             match self.server.try_take().await? {
-                LeaseReply::Refused => runtime::sleep(&*self.server.runtime, POLL).await,
+                LeaseReply::Refused | LeaseReply::Held => {
+                    runtime::sleep(&*self.server.runtime, POLL).await;
+                }
                 LeaseReply::Done => return Ok(()),
                 LeaseReply::Prefetched(record) => {
                     self.prefetched = Some((record, stale_at));
@@ -193,10 +198,10 @@ impl Server {
         let may_take_over = self.contender.lock().may_take_over();
         let command = if may_take_over { LeaseCommand::TakeOver } else { LeaseCommand::Take };
         let reply = self.run(command).await;
+        let now = self.runtime.now().monotonic();
         match reply {
-            Ok(LeaseReply::Refused) => {
-                self.contender.lock().refused(self.runtime.now().monotonic())
-            }
+            Ok(LeaseReply::Refused) => self.contender.lock().refused(now),
+            Ok(LeaseReply::Held) => self.contender.lock().held(now),
             _ => self.contender.lock().reset(),
         }
         reply
@@ -227,7 +232,7 @@ impl Server {
         while self.contender.lock().is_unfinished() {
             let delay = self.contender.lock().retry_interval();
             runtime::sleep(&*self.runtime, delay).await;
-            if !matches!(self.try_take().await, Ok(LeaseReply::Refused)) {
+            if !matches!(self.try_take().await, Ok(LeaseReply::Refused | LeaseReply::Held)) {
                 let _ = self.run(LeaseCommand::Release).await;
             }
         }
@@ -244,6 +249,7 @@ impl fmt::Debug for LeaseReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Refused => "Refused",
+            Self::Held => "Held",
             Self::Done => "Done",
             Self::Prefetched(_) => "Prefetched(..)",
         })

@@ -124,6 +124,12 @@ impl State {
                 });
                 self.history.takeovers.push(Takeover { account, from, at: now });
             }
+            // A store need not say this, so half of the runs have one that does.
+            (LeaseCommand::Take | LeaseCommand::TakeOver, Some(lease))
+                if now.time < lease.end && self.history.plan.seed.is_multiple_of(2) =>
+            {
+                return LeaseReply::Held;
+            }
             _ => return LeaseReply::Refused,
         }
         if command == LeaseCommand::Release {
