@@ -40,6 +40,7 @@ pub use request::attempt::{Attempt, Redaction};
 pub use request::flow::{Flow, Receipt, Then};
 pub use request::head::{Head, Public};
 pub use request::verdict::Verdict;
+pub use secret::revealed::Revealed;
 pub use secret::{Fetching, Follower, Secret, SecretSource};
 pub use server_clock::ServerClock;
 #[cfg(feature = "jwt")]

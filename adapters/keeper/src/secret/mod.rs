@@ -20,6 +20,7 @@ use std::sync::Arc;
 #[cfg(not(target_family = "wasm"))]
 pub use command::command;
 
+pub use tokenkeeper_core::wire::Revealed;
 use tokenkeeper_core::wire::SecretSource;
 
 use crate::runtime::MaybeSend;

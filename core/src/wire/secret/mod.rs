@@ -1,5 +1,6 @@
 //! Secrets that are fixed, fetched for each exchange, or made from others.
 
+pub(super) mod revealed;
 pub(super) mod vault;
 
 use std::sync::atomic::{AtomicUsize, Ordering};

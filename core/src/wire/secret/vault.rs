@@ -45,16 +45,21 @@ impl Vault {
                 | Some("invalid_scope" | "invalid_target")
         );
         if !is_about_something_else {
-            for (source, value) in &self.0 {
-                if let Some(forget) = &source.on_refusal {
-                    forget(value);
-                }
-            }
+            self.forget();
         }
         if let Some(fingerprint) = self.fingerprint() {
             error.with_fingerprint(fingerprint)
         } else {
             error
+        }
+    }
+
+    /// Tells each source that has a cache that its value may have been refused.
+    pub(super) fn forget(&self) {
+        for (source, value) in &self.0 {
+            if let Some(forget) = &source.on_refusal {
+                forget(value);
+            }
         }
     }
 
