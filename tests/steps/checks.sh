@@ -105,7 +105,7 @@ step_features() {
     done
     echo "$crate builds with each feature alone; by default it has $(dependencies_of "$crate" | wc -l) dependencies"
   done
-  for crate in tokenkeeper-core tokenkeeper tokenkeeper-ureq tokenkeeper-redis; do
+  for crate in tokenkeeper-core tokenkeeper tokenkeeper-ureq; do
     runtimes=$(dependencies_of "$crate" | grep -Ex 'tokio|smol|async-std|async-executor|async-io|futures-executor|mio' || true)
     [[ -z $runtimes ]] || fail "$crate depends on an async runtime: $runtimes"
   done

@@ -6,30 +6,15 @@ use redis::Value;
 use tokenkeeper::Error;
 use tokenkeeper::store::{LeaseCommand, LeaseLock, LeaseReply};
 
-use crate::pipeline::{Command, Pipeline};
-
-// The keys are the lease, a mark with no expiry that names whoever took it last, and the record.
-// A record of a usual size comes with the lease; any other is left to a load.
-const TAKE: &str = "
-    local holder = redis.call('get', KEYS[1]) or (ARGV[3] == '0' and redis.call('get', KEYS[2]))
-    if holder and holder ~= ARGV[1] then return 0 end
-    redis.call('set', KEYS[1], ARGV[1], 'px', ARGV[2])
-    redis.call('set', KEYS[2], ARGV[1])
-    local record = redis.pcall('getrange', KEYS[3], 0, 65536)
-    return type(record) == 'string' and #record > 0 and #record <= 65536 and record or 1";
-const RENEW: &str = "
-    if redis.call('get', KEYS[2]) ~= ARGV[1] then return 0 end
-    redis.call('set', KEYS[1], ARGV[1], 'px', ARGV[2])
-    return 1";
-const RELEASE: &str = "
-    if redis.call('get', KEYS[2]) ~= ARGV[1] then return 0 end
-    redis.call('del', KEYS[1], KEYS[2])
-    return 1";
+use crate::scripts::{RELEASE, RENEW, TAKE, eval};
+use crate::servers::{Sequence, Servers};
 
 /// A [`RedisStore`](crate::RedisStore)'s lock. It is renewed until it is dropped.
 pub struct RedisLock {
     pub(crate) lease: LeaseLock,
     pub(crate) record: String,
+    /// So that its release follows a save that was given up on.
+    pub(crate) commands: Arc<Sequence>,
 }
 
 // It is released as unwind safe. Its state is on the server, where a panic cannot leave it half changed.
@@ -38,11 +23,13 @@ impl std::panic::RefUnwindSafe for RedisLock {}
 
 impl RedisLock {
     pub(crate) async fn take(
-        pipeline: Arc<Pipeline>,
+        servers: &Arc<Servers>,
         record: String,
         length: Duration,
     ) -> Result<Self, Error> {
         let keys = [":lock", ":holder", ""].map(|suffix| [&record, suffix].concat());
+        let commands = Arc::new(Sequence::new(servers));
+        let ours = Arc::clone(&commands);
         let send = move |step, holder: &str| {
             let (script, keys) = match step {
                 LeaseCommand::Take | LeaseCommand::TakeOver => (TAKE, &keys[..]),
@@ -50,15 +37,16 @@ impl RedisLock {
                 LeaseCommand::Release => (RELEASE, &keys[..2]),
             };
             let arguments = (holder, length.as_millis() as u64, step == LeaseCommand::TakeOver);
-            let reply = pipeline.run(Command::script(script, keys, arguments).urgent());
+            let reply = ours.send(eval(script, keys, arguments));
             async move {
                 Ok(match reply.await? {
                     Value::BulkString(record) => LeaseReply::Prefetched(record),
+                    Value::Int(-1) => LeaseReply::Held,
                     value => (value == Value::Int(1)).into(),
                 })
             }
         };
-        Ok(Self { lease: LeaseLock::take(length, send).await?, record })
+        Ok(Self { lease: LeaseLock::take(length, send).await?, record, commands })
     }
 }
 

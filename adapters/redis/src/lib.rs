@@ -1,6 +1,6 @@
 //! A [`Store`] on Redis: one sign-in and one refresh for every host that shares it.
 //!
-//! It serves async and blocking clients alike, and needs no runtime.
+//! It serves async and blocking clients alike, and runs a tokio runtime of its own for that.
 //!
 //! ```
 //! # use tokenkeeper_redis::RedisStore;
@@ -16,51 +16,44 @@
 #![forbid(unsafe_code)]
 
 mod cluster;
+mod kept;
 mod lease;
+mod listing;
 mod node;
-mod pipeline;
+mod scripts;
 mod sentinel;
 mod servers;
+mod settings;
 mod url;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fmt, sync::Arc, time::Duration};
 
 pub use lease::RedisLock;
-use pipeline::{Command, Pipeline};
+use listing::Cursor;
 pub use redis;
-use servers::{Route, Servers, Topology};
-use tokenkeeper::{Error, ErrorKind, store::Store};
-
-const LOAD: &str = "
-    if redis.call('exists', KEYS[1]) == 0 then return false end
-    return redis.call('getrange', KEYS[1], 0, ARGV[1])";
-
-/// The record holds its version, so comparing it whole compares that. The lease is not checked:
-/// a holder that has lost it may have the only live refresh token. A repeat is harmless.
-const SAVE: &str = "
-    local stored = redis.call('get', KEYS[1])
-    if stored ~= ARGV[1] and stored ~= (ARGV[2] or false) then return 0 end
-    redis.call('set', KEYS[1], ARGV[1])
-    return 1";
-
-const DELETE: &str = "
-    local stored = redis.call('get', KEYS[1])
-    if stored and stored ~= ARGV[1] then return 0 end
-    redis.call('del', KEYS[1])
-    return 1";
+use scripts::{DELETE, LOAD, SAVE, eval};
+use servers::{Sequence, Servers, failed, in_background};
+use settings::{Settings, Topology};
+use tokenkeeper::{Error, ErrorKind, Secret, store::Store};
 
 /// Keeps each record at `<prefix>:<key>`, and its lock at that plus `:lock` and `:holder`. Damaged
 /// bytes that a sign-in replaced are at `:damaged`. On a cluster it is `<prefix>:{<key>}`.
 ///
-/// Clones share one thread, and one connection to each master. Commands are pipelined.
+/// Clones share one connection to each master. Commands are pipelined.
 #[derive(Clone)]
 pub struct RedisStore {
-    pipeline: Arc<Pipeline>,
-    address: String,
-    is_cluster: bool,
+    settings: Arc<Settings>,
+    servers: Arc<Servers>,
+    /// From then on no load may come from a replica. Until then the URL may be meant for reading.
+    has_locked: Arc<AtomicBool>,
     prefix: String,
     lease: Duration,
 }
+
+// It is released as unwind safe. Its state is on the server, where a panic cannot leave it half changed.
+impl std::panic::UnwindSafe for RedisStore {}
+impl std::panic::RefUnwindSafe for RedisStore {}
 
 impl RedisStore {
     /// Takes one of these URLs. With the `tls` feature, `rediss` may stand for `redis` in each.
@@ -74,13 +67,13 @@ impl RedisStore {
     ///
     /// [`Misconfigured`](ErrorKind::Misconfigured), if it is not such a URL.
     pub fn new(url: &str) -> Result<Self, Error> {
-        let (client, topology, address) = url::parse(url.trim()).ok_or_else(|| {
+        let settings = url::parse(url.trim()).ok_or_else(|| {
             let message = "the Redis URL must be redis://[user][:password@]host[:port][/db], \
                            redis+sentinel://host,host/master or redis+cluster://host,host; or \
                            rediss… with the tls feature";
             Error::new(ErrorKind::Misconfigured, message)
         })?;
-        Ok(Self::open(client, topology, address))
+        Ok(Self::open(settings))
     }
 
     /// Sets the prefix of keys: `tokenkeeper` by default. Give each provider its own.
@@ -96,17 +89,63 @@ impl RedisStore {
         Self { lease: lease.clamp(Duration::from_millis(100), Duration::from_secs(3600)), ..self }
     }
 
-    fn open(client: redis::Client, topology: Topology, address: String) -> Self {
-        let is_cluster = matches!(topology, Topology::Cluster(..));
-        let (pipeline, prefix) =
-            (Pipeline::new(Servers::new(client, topology)), "tokenkeeper".into());
-        Self { pipeline, address, is_cluster, prefix, lease: Duration::from_secs(5) }
+    /// Logs in with this password, in place of any in the URL. It is fetched for each new connection,
+    /// so it may change while the program runs. The sentinels' own login stays in the URL.
+    #[must_use]
+    pub fn password(self, password: impl Into<Secret>) -> Self {
+        let mut settings = Settings::clone(&self.settings);
+        settings.login.password = Some(password.into());
+        self.with(settings)
+    }
+
+    /// Trusts these roots, and shows this client's certificate, to every server and sentinel.
+    ///
+    /// # Errors
+    ///
+    /// [`Misconfigured`](ErrorKind::Misconfigured), if they cannot be read or the URL is not `rediss`.
+    #[cfg(feature = "tls")]
+    pub fn tls(self, certificates: redis::TlsCertificates) -> Result<Self, Error> {
+        let mut settings = Settings::clone(&self.settings);
+        for login in settings.logins() {
+            let client = redis::Client::build_with_tls(login.info.clone(), certificates.clone());
+            let client = client.map_err(|it| Error::from_cause(ErrorKind::Misconfigured, &it))?;
+            login.info = client.get_connection_info().clone();
+        }
+        Ok(self.with(settings))
+    }
+
+    /// Sets the name that a server's certificate may have, beside the address that is announced for
+    /// that server. By default it is the first host in the URL.
+    #[cfg(feature = "tls")]
+    #[must_use]
+    pub fn tls_name(self, name: &str) -> Self {
+        let mut settings = Settings::clone(&self.settings);
+        settings.logins().for_each(|login| login.tls_name = Some(name.into()));
+        self.with(settings)
+    }
+
+    fn open(settings: Settings) -> Self {
+        Self {
+            servers: Arc::new(Servers::new(&settings)),
+            settings: Arc::new(settings),
+            has_locked: Arc::default(),
+            prefix: "tokenkeeper".into(),
+            lease: Duration::from_secs(5),
+        }
+    }
+
+    fn with(self, settings: Settings) -> Self {
+        Self { prefix: self.prefix, lease: self.lease, ..Self::open(settings) }
+    }
+
+    fn is_cluster(&self) -> bool {
+        matches!(self.settings.topology, Topology::Cluster { .. })
     }
 
     /// A script's keys must share a slot, which the braces see to. Elsewhere the names stay as
     /// processes of the first release know them.
     fn name(&self, key: &str) -> String {
-        let (open, close) = if self.is_cluster { ("{", "}") } else { ("", "") };
+        let (open, close) = if self.is_cluster() { ("{", "}") } else { ("", "") };
         format!("{}:{open}{key}{close}", self.prefix)
     }
 
@@ -116,19 +155,18 @@ impl RedisStore {
         lock: &RedisLock,
         arguments: (&[u8], Option<&[u8]>),
     ) -> Result<(), Error> {
-        let command = Command::script(script, std::slice::from_ref(&lock.record), arguments);
-        if self.pipeline.run(command.urgent()).await? {
+        let command = eval(script, std::slice::from_ref(&lock.record), arguments);
+        if lock.commands.send(command).await? {
             return Ok(());
         }
-        Err(Error::new(ErrorKind::Store, "another process has changed the record"))
+        Err(failed("another process has changed the record"))
     }
 }
 
 /// For a client with settings of its own, such as certificates.
 impl From<redis::Client> for RedisStore {
     fn from(client: redis::Client) -> Self {
-        let address = client.get_connection_info().addr().to_string();
-        Self::open(client, Topology::Single, address)
+        Self::open(url::single(client.get_connection_info().clone()))
     }
 }
 
@@ -136,12 +174,19 @@ impl Store for RedisStore {
     type Lock = RedisLock;
 
     async fn lock(&self, key: &str) -> Result<RedisLock, Error> {
-        RedisLock::take(Arc::clone(&self.pipeline), self.name(key), self.lease).await
+        let lock = RedisLock::take(&self.servers, self.name(key), self.lease).await?;
+        self.has_locked.store(true, Ordering::Relaxed);
+        Ok(lock)
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
         let limit = i64::try_from(limit).unwrap_or(i64::MAX);
-        self.pipeline.run(Command::script(LOAD, &[self.name(key)], limit)).await
+        let mut keys = vec![self.name(key)];
+        // A cluster's replicas refuse by themselves.
+        if self.has_locked.load(Ordering::Relaxed) && !self.is_cluster() {
+            keys.push(self.name(key) + ":none");
+        }
+        Sequence::new(&self.servers).send(eval(LOAD, &keys, limit)).await
     }
 
     async fn save(
@@ -158,9 +203,9 @@ impl Store for RedisStore {
     }
 
     async fn keep_damaged(&self, lock: &mut RedisLock, bytes: Option<&[u8]>) -> Result<(), Error> {
-        let (key, name) =
-            (format!("{}:damaged", lock.record), if bytes.is_some() { "SET" } else { "DEL" });
-        self.pipeline.run(Command::new(Route::to_key(&key), name, (&key, bytes)).urgent()).await
+        let mut command = redis::cmd(if bytes.is_some() { "SET" } else { "DEL" });
+        command.arg(format!("{}:damaged", lock.record)).arg(bytes);
+        lock.commands.send(command).await
     }
 
     async fn confirm(&self, lock: &mut RedisLock) -> Result<(), Error> {
@@ -175,40 +220,36 @@ impl Store for RedisStore {
         lock.lease.release().await;
     }
 
-    /// The cursor is a slot of the master that is being scanned, and that master's own cursor.
     async fn list(
         &self,
         cursor: Option<&str>,
         limit: usize,
     ) -> Result<(Vec<String>, Option<String>), Error> {
-        let parse = |(slot, at): (&str, &str)| slot.parse::<u16>().ok().zip(at.parse::<u64>().ok());
-        let (slot, at) =
-            cursor.unwrap_or("0-0").split_once('-').and_then(parse).ok_or_else(|| {
-                Error::new(ErrorKind::Usage, "this cursor is not one that this store gave")
-            })?;
+        let cursor = cursor.map_or(Some(Cursor::default()), Cursor::parse).ok_or_else(|| {
+            Error::new(ErrorKind::Usage, "this cursor is not one that this store gave")
+        })?;
         let literal = String::from_iter(self.prefix.chars().flat_map(|it| ['\\', it]));
         let pattern = Self { prefix: literal, ..self.clone() }.name(&"?".repeat(64));
-        let arguments = (at, "MATCH", pattern, "COUNT", limit.clamp(1, 100_000));
-        let ((at, names), next_master): ((u64, Vec<Vec<u8>>), Option<u16>) =
-            self.pipeline.run(Command::new(Route::Scan(slot), "SCAN", arguments)).await?;
+        let servers = Arc::clone(&self.servers);
+        let page = async move { cursor.page(&servers, &pattern, limit.clamp(1, 100_000)).await };
+        let (names, next) = in_background(page).await?;
 
         let key = |name: &Vec<u8>| {
             let key = str::from_utf8(name).ok()?.strip_prefix(&self.prefix)?;
             Some(key.trim_matches([':', '{', '}']).to_owned())
         };
-        let next = if at == 0 { next_master } else { Some(slot) };
-        Ok((names.iter().filter_map(key).collect(), next.map(|slot| format!("{slot}-{at}"))))
+        Ok((names.iter().filter_map(key).collect(), next.map(|cursor| cursor.to_string())))
     }
 
     fn describe(&self, key: &str) -> String {
-        format!("Redis key {} at {}", self.name(key), self.address)
+        format!("Redis key {} at {}", self.name(key), self.settings.description)
     }
 }
 
 impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore")
-            .field("address", &self.address)
+            .field("address", &self.settings.description)
             .field("prefix", &self.prefix)
             .finish_non_exhaustive()
     }

@@ -1,84 +1,92 @@
 //! One server, and the connection to it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use redis::{Client, Cmd, Connection, ConnectionAddr, FromRedisValue, RedisResult, Value};
+use redis::aio::MultiplexedConnection;
+use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Value};
+use tokio::sync::Semaphore;
 
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
+use crate::kept::{Attempt, Kept};
+use crate::scripts;
+use crate::settings::{Address, Login};
+
+/// A connection that is silent for this long is replaced: a NAT may have forgotten it.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+/// So that no lease or save waits behind the loads of a whole fleet.
+const LOADS_AT_ONCE: usize = 512;
 
 pub(crate) struct Node {
-    client: Client,
-    timeout: Duration,
-    connection: Option<Connection>,
+    login: Arc<Login>,
+    /// `None` for the one in the URL.
+    pub address: Option<Address>,
+    patience: Duration,
+    connection: Kept<MultiplexedConnection>,
+    loads: Semaphore,
+    is_failing: AtomicBool,
 }
 
 impl Node {
-    pub(crate) fn new(client: Client, timeout: Duration) -> Self {
-        Self { client, timeout, connection: None }
-    }
-
-    /// The same credentials and TLS settings at another address.
-    pub(crate) fn sibling(client: &Client, new_host: &str, new_port: u16) -> RedisResult<Self> {
-        let info = client.get_connection_info().clone();
-        let mut address = info.addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-            &mut address
-        {
-            (*host, *port) = (new_host.into(), new_port);
+    pub(crate) fn new(login: &Arc<Login>, address: Option<Address>, patience: Duration) -> Self {
+        Self {
+            login: Arc::clone(login),
+            address,
+            patience,
+            connection: Kept::new(),
+            loads: Semaphore::new(LOADS_AT_ONCE),
+            is_failing: AtomicBool::new(false),
         }
-        Ok(Self::new(Client::open(info.set_addr(address))?, TIMEOUT))
     }
 
-    pub(crate) fn address(&self) -> Option<(&str, u16)> {
-        address(&self.client)
+    /// Whether the last command got no reply.
+    pub(crate) fn is_failing(&self) -> bool {
+        self.is_failing.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn is_connected(&self) -> bool {
-        self.connection.is_some()
-    }
-
-    pub(crate) fn disconnect(&mut self) {
-        self.connection = None;
-    }
-
-    /// Sends `count` commands at once. A server's error is one of the replies. After any other,
-    /// the connection is dropped.
-    pub(crate) fn send(&mut self, commands: &[u8], count: usize) -> RedisResult<Vec<Value>> {
-        let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
-        connection.send_packed_command(commands)?;
-        let replies = (0..count).map(|_| connection.recv_response()).collect::<Result<_, _>>()?;
-        self.connection = Some(connection);
-        Ok(replies)
-    }
-
-    pub(crate) fn query<R: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<R> {
-        let was_connected = self.is_connected();
-        let mut send = || self.send(&command.get_packed_command(), 1);
-        let mut replies =
-            send().or_else(|cause| if was_connected { send() } else { Err(cause) })?;
-        Ok(R::from_redis_value(replies.pop().unwrap_or(Value::Nil).extract_error()?)?)
-    }
-
-    fn connect(&self) -> RedisResult<Connection> {
-        #[cfg(feature = "tls")]
-        if matches!(self.client.get_connection_info().addr(), ConnectionAddr::TcpTls { .. }) {
-            // redis takes the process's default, and rustls panics rather than choose between two.
-            // If the program has made its choice, this changes nothing.
-            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    /// `command` must be safe to run twice. A server's error is a reply like any other, unless it says
+    /// that the server is a replica.
+    pub(crate) async fn send(&self, command: &Cmd) -> RedisResult<Value> {
+        let _permit =
+            if scripts::is_load(command) { self.loads.acquire().await.ok() } else { None };
+        let attempt = self.connection.attempt();
+        let was_open = attempt.initialized();
+        let mut reply = self.send_on(&attempt, command).await;
+        // A kept connection may be dead, or lead to a master that its name no longer does.
+        if reply.is_err() && was_open {
+            reply = self.send_on(&self.connection.attempt(), command).await;
         }
-        let connection = self.client.get_connection_with_timeout(self.timeout)?;
-        connection.set_read_timeout(Some(self.timeout))?;
-        connection.set_write_timeout(Some(self.timeout))?;
-        Ok(connection)
+        reply
+    }
+
+    pub(crate) async fn query<R: FromRedisValue>(&self, command: &Cmd) -> RedisResult<R> {
+        Ok(R::from_redis_value(self.send(command).await?.extract_error()?)?)
+    }
+
+    async fn send_on(
+        &self,
+        attempt: &Attempt<MultiplexedConnection>,
+        command: &Cmd,
+    ) -> RedisResult<Value> {
+        let connect = || self.login.connect(self.address.as_ref(), self.patience);
+        let reply = async {
+            let mut connection = self.connection.get(attempt, connect).await?;
+            match connection.send_packed_command(command).await? {
+                Value::ServerError(said) if needs_new_connection(&said.clone().into()) => {
+                    Err(said.into())
+                }
+                value => Ok(value),
+            }
+        };
+        let reply = reply.await.inspect_err(|_| self.connection.forget(attempt));
+        self.is_failing.store(reply.is_err(), Ordering::Relaxed);
+        reply
     }
 }
 
-/// The host and port; `None` for a Unix socket.
-pub(crate) fn address(client: &Client) -> Option<(&str, u16)> {
-    match client.get_connection_info().addr() {
-        ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
-            Some((host, *port))
-        }
-        _ => None,
-    }
+/// The server has become a replica, or has begun to ask for a password. Before Redis 7, a script's
+/// error has its code only in its text.
+fn needs_new_connection(said: &RedisError) -> bool {
+    matches!(said.code(), Some("READONLY" | "MASTERDOWN" | "NOAUTH"))
+        || said.detail().is_some_and(|text| text.contains("-READONLY "))
 }
