@@ -1,117 +1,163 @@
-//! One connection, its repair, and the making of the table.
+//! One connection, and how a statement that fails or hangs on it is dealt with.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::collections::HashSet;
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use tokenkeeper::{Error, ErrorKind};
-use tokio::task::AbortHandle;
-use tokio_postgres::Client;
-use tokio_postgres::error::SqlState;
+use tokio::time::{Instant, timeout};
 use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Client, Row, error::SqlState};
 
-use crate::settings::Settings;
-use crate::statement::{self, Operation};
+use crate::failure::{Failure, failed};
+use crate::server::{Server, Session};
+use crate::statement::{Answer, Operation, Status};
 
-/// A kept connection that is silent for this long is replaced: a NAT may have forgotten it.
-const SILENCE: Duration = Duration::from_secs(3);
-/// Together they stay within the keeper's 10 s for one step.
-const TIMEOUT: Duration = Duration::from_secs(6);
-
-type Rows = HashMap<String, Vec<Vec<u8>>>;
+/// A statement is cancelled after this long, so that other tables get their turn.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// For the next one on that table, once it is known not to be locked.
+const LONG_PATIENCE: Duration = Duration::from_secs(6);
+/// A connection that does not answer a cancellation in this time is dead: a NAT may have forgotten it.
+const CANCEL_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Connection {
-    settings: Arc<Settings>,
-    open: Option<Open>,
-}
-
-struct Open {
-    client: Client,
-    driver: AbortHandle,
+    server: Arc<Server>,
+    session: Option<Session>,
+    /// The tables whose last statement was held up.
+    slow_tables: HashSet<Arc<str>>,
 }
 
 impl Connection {
-    pub(crate) fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, open: None }
+    pub(crate) fn new(server: Arc<Server>) -> Self {
+        Self { server, session: None, slow_tables: HashSet::new() }
     }
 
-    pub(crate) fn is_open(&self) -> bool {
-        self.open.is_some()
-    }
-
-    /// Runs operations of one statement, and returns the rows by key.
-    pub(crate) async fn run(&mut self, operations: &[Operation]) -> Result<Rows, Error> {
+    /// Runs operations of one statement on one table, and gives an answer for each.
+    pub(crate) async fn run(&mut self, batch: &[&Operation]) -> Result<Vec<Answer>, Failure> {
+        let Some(first) = batch.first() else { return Ok(Vec::new()) };
         // A kept connection may be dead, or lead to a server that has become a standby.
-        if self.is_open()
-            && let Ok(Ok(rows)) = tokio::time::timeout(SILENCE, self.attempt(operations)).await
-        {
-            return Ok(rows);
+        if let Some(kept) = self.session.take().filter(|it| self.server.is_current(it)) {
+            match self.attempt(kept, first, batch).await {
+                Err(Failure::Outage(_)) => {}
+                result => return result,
+            }
         }
-        let result = tokio::time::timeout(TIMEOUT, self.attempt(operations)).await;
-        result.unwrap_or_else(|_| {
-            Err(Error::new(ErrorKind::Store, format!("no answer within {TIMEOUT:?}")))
-        })
+        let session =
+            self.server.connect(first.statement.writes()).await.map_err(Failure::Outage)?;
+        self.attempt(session, first, batch).await
     }
 
-    /// The connection is kept only if this succeeds.
-    async fn attempt(&mut self, operations: &[Operation]) -> Result<Rows, Error> {
-        let open = match self.open.take() {
-            Some(open) => open,
-            None => self.connect().await.map_err(|cause| explain(&cause, ""))?,
+    async fn attempt(
+        &mut self,
+        session: Session,
+        first: &Operation,
+        batch: &[&Operation],
+    ) -> Result<Vec<Answer>, Failure> {
+        let began = Instant::now();
+        let table = &first.table.name;
+        let is_slow = self.slow_tables.contains(table);
+        let work = async {
+            if is_slow {
+                probe(&session.client, first).await?;
+            }
+            self.answers(query(&session.client, first, batch).await?, batch.len())
         };
-        let client = &open.client;
-        let table = self.settings.table();
-        let mut rows = query(client, table, operations).await;
-        if rows.as_ref().is_err_and(|cause| cause.code() == Some(&SqlState::UNDEFINED_TABLE)) {
-            client.batch_execute(&statement::create_table(table)).await.map_err(|cause| {
-                explain(&cause, "; create the table from the SQL in tokenkeeper-postgres's docs")
-            })?;
-            rows = query(client, table, operations).await;
+        let (result, is_reusable) =
+            within(&session, if is_slow { LONG_PATIENCE } else { PATIENCE }, work).await;
+        match &result {
+            Ok(_) if began.elapsed() < PATIENCE => _ = self.slow_tables.remove(table),
+            Err(Failure::HeldUp | Failure::RowLocked) => {
+                _ = self.slow_tables.insert(Arc::clone(table))
+            }
+            Err(Failure::Outage(_)) => self.server.note_failure(&session),
+            _ => {}
         }
-        rows.map_err(|cause| explain(&cause, "")).inspect(|_| self.open = Some(open))
+        if result.is_ok() && first.statement.writes() {
+            self.server.note_primary();
+        }
+        self.session = is_reusable.then_some(session);
+        result
     }
 
-    async fn connect(&self) -> Result<Open, tokio_postgres::Error> {
-        let (client, connection) = self.settings.config().connect(self.settings.tls()).await?;
-        Ok(Open { client, driver: tokio::spawn(connection).abort_handle() })
+    fn answers(&self, rows: Vec<Row>, count: usize) -> Result<Vec<Answer>, Failure> {
+        let mut answers = vec![Answer::default(); count];
+        for row in rows {
+            let place: i16 = row.try_get(0)?;
+            let answer = usize::try_from(place - 1).ok().and_then(|index| answers.get_mut(index));
+            match (Status::from_code(row.try_get(1)?), answer) {
+                (Status::Standby, _) if self.server.has_been_primary() => {
+                    let message = "the server is a standby or is read-only, so it may be behind";
+                    return Err(Failure::Outage(failed(message)));
+                }
+                (Status::Hidden, _) => {
+                    let message = "row-level security hides the whole table from this role";
+                    return Err(Failure::Table(failed(message)));
+                }
+                (status, Some(answer)) => {
+                    answer.status = status;
+                    answer.rows.extend(row.try_get::<_, Option<Vec<u8>>>(2)?);
+                }
+                (_, None) => {}
+            }
+        }
+        Ok(answers)
     }
 }
 
-/// One that waits for a reply would otherwise keep its socket for ever.
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.driver.abort();
+/// Cancels `work` if it takes longer than `span`. Also returns whether the session can be used again.
+async fn within<R>(
+    session: &Session,
+    span: Duration,
+    work: impl Future<Output = Result<R, Failure>>,
+) -> (Result<R, Failure>, bool) {
+    let mut work = pin!(work);
+    if let Ok(result) = timeout(span, &mut work).await {
+        let is_reusable = !matches!(result, Err(Failure::Outage(_)));
+        return (result, is_reusable);
+    }
+    let cancelled = async {
+        session.cancel().await;
+        work.await
+    };
+    match timeout(CANCEL_PATIENCE, cancelled).await {
+        Ok(Err(Failure::HeldUp)) => (Err(Failure::HeldUp), true),
+        // The cancellation may yet strike another statement. Or it has ended a commit's wait for a
+        // standby, which the server reports as a success.
+        Ok(_) => (Err(Failure::HeldUp), false),
+        Err(_) => (Err(Failure::Outage(failed(format!("no answer within {span:?}")))), false),
+    }
+}
+
+/// A statement waits for its table before it can set a timeout, so this finds out whether it would.
+async fn probe(client: &Client, operation: &Operation) -> Result<(), Failure> {
+    match client.batch_execute(&operation.statement.probe(&operation.table.name)).await {
+        Err(cause) if cause.code() == Some(&SqlState::UNDEFINED_TABLE) => Ok(()),
+        Err(cause) if cause.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => Err(Failure::HeldUp),
+        result => Ok(result?),
     }
 }
 
 /// An unnamed statement in one message, which a pooler cannot split between servers.
 async fn query(
     client: &Client,
-    table: &str,
-    operations: &[Operation],
-) -> Result<Rows, tokio_postgres::Error> {
-    let (mut rows, Some(first)) = (Rows::new(), operations.first()) else { return Ok(Rows::new()) };
-    let keys = Vec::from_iter(operations.iter().map(|it| it.key.as_str()));
-    let bytes = Vec::from_iter(operations.iter().map(|it| it.bytes.as_deref()));
-    let previous = Vec::from_iter(operations.iter().map(|it| it.previous.as_deref()));
-    let numbers = Vec::from_iter(operations.iter().map(|it| it.number));
-    let arrays: [(&(dyn ToSql + Sync), Type); 4] = [
+    first: &Operation,
+    batch: &[&Operation],
+) -> Result<Vec<Row>, Failure> {
+    let keys = Vec::from_iter(batch.iter().map(|it| it.key.as_str()));
+    let bytes = Vec::from_iter(batch.iter().map(|it| it.bytes.as_deref()));
+    let previous = Vec::from_iter(batch.iter().map(|it| it.previous.as_deref()));
+    let numbers = Vec::from_iter(batch.iter().map(|it| it.number));
+    let table = &*first.table.name;
+    let parameters: [(&(dyn ToSql + Sync), Type); 5] = [
         (&keys, Type::TEXT_ARRAY),
         (&bytes, Type::BYTEA_ARRAY),
         (&previous, Type::BYTEA_ARRAY),
         (&numbers, Type::INT4_ARRAY),
+        (&table, Type::TEXT),
     ];
-    for row in client.query_typed(&first.statement.sql(table), &arrays).await? {
-        rows.entry(row.try_get(0)?).or_default().push(row.try_get(1)?);
+    let sql = first.statement.sql(table);
+    let mut rows = client.query_typed(&sql, &parameters).await;
+    if rows.as_ref().is_err_and(|cause| cause.code() == Some(&SqlState::UNDEFINED_TABLE)) {
+        first.table.create(client).await?;
+        rows = client.query_typed(&sql, &parameters).await;
     }
-    Ok(rows)
-}
-
-/// A server's detail can quote a row, so only its message is passed on.
-fn explain(cause: &tokio_postgres::Error, advice: &str) -> Error {
-    match cause.as_db_error() {
-        Some(said) => Error::new(
-            ErrorKind::Store,
-            format!("{} ({}){advice}", said.message(), said.code().code()),
-        ),
-        None => Error::from_cause(ErrorKind::Store, cause),
-    }
+    Ok(rows.inspect(|_| first.table.note_seen())?)
 }

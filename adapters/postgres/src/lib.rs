@@ -1,7 +1,7 @@
 //! A [`Store`] on PostgreSQL: one sign-in and one refresh for every host that shares it.
 //!
-//! It serves async and blocking clients alike, on three connections however many accounts there
-//! are. It keeps no state in a session, so it works behind PgBouncer in transaction mode.
+//! It serves async and blocking clients alike, on three connections however many accounts and
+//! tables there are. It keeps no state in a session, so it works behind PgBouncer in any mode.
 //!
 //! ```
 //! # use tokenkeeper_postgres::PostgresStore;
@@ -21,46 +21,41 @@
 #![forbid(unsafe_code)]
 
 mod connection;
+mod failure;
 mod lane;
+mod lease;
+mod pool;
+mod server;
 mod settings;
 mod statement;
+mod table;
 mod tls;
+mod url;
 
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fmt, sync::Arc, time::Duration};
 
-use lane::Lane;
+use failure::failed;
+pub use lease::PostgresLock;
+use pool::Pool;
 use settings::Settings;
-use statement::{Operation, Statement};
-use tokenkeeper::store::{LeaseCommand, LeaseLock, LeaseReply, Store};
-use tokenkeeper::{Error, ErrorKind};
+use statement::{Operation, Statement, Status};
+use table::Table;
+use tokenkeeper::{Error, ErrorKind, Secret, store::Store};
 
 /// Keeps each record, and its lock, in one row of a table.
 ///
-/// Clones share their connections, which are opened on first use and again after a failure.
+/// Stores that differ only in their table share their connections. Those are opened on first use, and
+/// again after a failure.
 #[derive(Clone)]
 pub struct PostgresStore {
-    lanes: Arc<Lanes>,
+    pool: Arc<Pool>,
+    table: Table,
     lease: Duration,
 }
 
-/// A save and a lease wait behind no load, and not for each other.
-struct Lanes {
-    settings: Arc<Settings>,
-    reads: Lane,
-    writes: Lane,
-    leases: Lane,
-}
-
-/// A [`PostgresStore`]'s lock. It is renewed until it is dropped.
-#[derive(Debug)]
-pub struct PostgresLock {
-    lease: LeaseLock,
-    key: String,
-}
-
 impl PostgresStore {
-    /// Takes a URL as `psql` does: `postgres://user:password@host:port/database?option=value`.
+    /// Takes a URL as `psql` does: `postgres://user:password@host:port/database?option=value`, or
+    /// `host=db user=app`.
     ///
     /// `sslmode` is `prefer` by default. That and `require` encrypt without checking who the server
     /// is; `verify-full` checks it against the system's roots, or against the file that
@@ -68,17 +63,36 @@ impl PostgresStore {
     ///
     /// # Errors
     ///
-    /// [`Misconfigured`](ErrorKind::Misconfigured), if it is not such a URL, or a file that it
-    /// names cannot be used.
+    /// [`Misconfigured`](ErrorKind::Misconfigured), if it is not such a URL, has an option that is not
+    /// supported, or names a file that cannot be used.
     pub fn new(url: &str) -> Result<Self, Error> {
-        Ok(Self { lanes: Lanes::new(Settings::parse(url.trim())?), lease: Duration::from_secs(5) })
+        let pool = Pool::shared(Settings::parse(url.trim())?, None);
+        let table = pool.table(table::quote("tokenkeeper").into(), true);
+        Ok(Self { pool, table, lease: Duration::from_secs(5) })
     }
 
     /// Sets the table, as `name` or `schema.name`: `tokenkeeper` by default. Each part is quoted,
     /// so its case counts. Give each provider its own.
     #[must_use]
     pub fn table(self, table: impl Into<String>) -> Self {
-        Self { lanes: Lanes::new(self.lanes.settings.with_table(&table.into())), ..self }
+        let table = self.pool.table(table::quote(&table.into()).into(), self.table.may_create);
+        Self { table, ..self }
+    }
+
+    /// Sets whether a table that is missing is created, as it is by default. Turn this off once the table
+    /// exists, and a wrong name or `search_path` is an error and not an empty store.
+    #[must_use]
+    pub fn create_table(mut self, may_create: bool) -> Self {
+        self.table.may_create = may_create;
+        self
+    }
+
+    /// Logs in with this password, in place of any in the URL. It is fetched for each new connection, so
+    /// it may change while the program runs. Stores share connections only if they have clones of one secret.
+    #[must_use]
+    pub fn password(self, password: impl Into<Secret>) -> Self {
+        let pool = Pool::shared(self.pool.server.settings.clone(), Some(password.into()));
+        Self { table: pool.table(self.table.name, self.table.may_create), pool, ..self }
     }
 
     /// Sets the lease: 5 s by default, and from 100 ms to an hour. A holder that dies delays the
@@ -88,25 +102,25 @@ impl PostgresStore {
         Self { lease: lease.clamp(Duration::from_millis(100), Duration::from_secs(3600)), ..self }
     }
 
+    fn operation(&self, statement: Statement, key: &str) -> Operation {
+        Operation::new(statement, &self.table, key)
+    }
+
+    fn place(&self) -> String {
+        format!("the PostgreSQL table {} at {}", self.table.name, self.pool.server.settings)
+    }
+
     async fn replace(
         &self,
         key: &str,
         previous: Option<&[u8]>,
         record: Option<&[u8]>,
     ) -> Result<(), Error> {
-        let save = Operation::new(Statement::Save, key).bytes(record).previous(previous);
-        if self.lanes.writes.run(save).await?.is_empty() {
-            return Err(Error::new(ErrorKind::Store, "another process has changed the record"));
+        let save = self.operation(Statement::Save, key).bytes(record).previous(previous);
+        if self.pool.writes.run(save).await?.status != Status::Done {
+            return Err(failed("another process has changed the record"));
         }
         Ok(())
-    }
-}
-
-impl Lanes {
-    fn new(settings: Settings) -> Arc<Self> {
-        let settings = Arc::new(settings);
-        let [reads, writes, leases] = [(); 3].map(|()| Lane::new(Arc::clone(&settings)));
-        Arc::new(Self { settings, reads, writes, leases })
     }
 }
 
@@ -114,38 +128,12 @@ impl Store for PostgresStore {
     type Lock = PostgresLock;
 
     async fn lock(&self, key: &str) -> Result<PostgresLock, Error> {
-        let (Self { lanes, lease: length }, row) = (self.clone(), key.to_owned());
-        let unanswered = Arc::new(AtomicUsize::new(0));
-        let send = move |command, holder: &str| {
-            let statement = match command {
-                LeaseCommand::Take => Statement::Take,
-                LeaseCommand::TakeOver => Statement::TakeOver,
-                LeaseCommand::Renew => Statement::Renew,
-                LeaseCommand::Release => Statement::Release,
-            };
-            let operation = Operation::new(statement, &row).bytes(Some(holder.as_bytes()));
-            // Token calls wait for leases, so a release keeps out of their way unless it must
-            // follow one. On the other lane it follows any save that was given up in flight.
-            let is_alone = unanswered.fetch_add(1, Ordering::AcqRel) == 0;
-            let is_aside = command == LeaseCommand::Release && is_alone;
-            let lane = if is_aside { &lanes.writes } else { &lanes.leases };
-            let rows = lane.run(operation.number(length.as_millis()));
-            let unanswered = Arc::clone(&unanswered);
-            async move {
-                let row = rows.await?.pop();
-                unanswered.fetch_sub(1, Ordering::AcqRel);
-                Ok(match row {
-                    Some(record) if !record.is_empty() => LeaseReply::Prefetched(record),
-                    row => row.is_some().into(),
-                })
-            }
-        };
-        Ok(PostgresLock { lease: LeaseLock::take(length, send).await?, key: key.into() })
+        PostgresLock::take(self, key).await
     }
 
     async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
-        let load = Operation::new(Statement::Load, key).number(limit.saturating_add(1));
-        Ok(self.lanes.reads.run(load).await?.pop())
+        let load = self.operation(Statement::Load, key).number(limit.saturating_add(1));
+        Ok(self.pool.reads.run(load).await?.rows.pop())
     }
 
     async fn save(
@@ -166,8 +154,8 @@ impl Store for PostgresStore {
         lock: &mut PostgresLock,
         bytes: Option<&[u8]>,
     ) -> Result<(), Error> {
-        let keep = Operation::new(Statement::KeepDamaged, &lock.key).bytes(bytes);
-        self.lanes.writes.run(keep).await.map(drop)
+        let keep = self.operation(Statement::KeepDamaged, &lock.key).bytes(bytes);
+        self.pool.writes.run(keep).await.map(drop)
     }
 
     async fn confirm(&self, lock: &mut PostgresLock) -> Result<(), Error> {
@@ -194,20 +182,20 @@ impl Store for PostgresStore {
                 "this cursor is not one that this store gave",
             ));
         }
-        let list = Operation::new(Statement::List, cursor.unwrap_or_default()).number(limit.max(1));
-        let keys = self.lanes.reads.run(list).await?;
+        let list = self.operation(Statement::List, cursor.unwrap_or_default()).number(limit.max(1));
+        let keys = self.pool.reads.run(list).await?.rows;
         let keys = Vec::from_iter(keys.iter().map(|key| String::from_utf8_lossy(key).into_owned()));
         let next = keys.iter().max().filter(|_| keys.len() >= limit).cloned();
         Ok((keys, next))
     }
 
     fn describe(&self, key: &str) -> String {
-        format!("the row {key} of {}", self.lanes.settings)
+        format!("the row {key} of {}", self.place())
     }
 }
 
 impl fmt::Debug for PostgresStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("PostgresStore").field(&self.lanes.settings.to_string()).finish()
+        f.debug_tuple("PostgresStore").field(&self.place()).finish()
     }
 }
