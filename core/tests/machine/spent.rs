@@ -192,3 +192,21 @@ fn a_grant_that_was_spent_with_other_scopes_gives_way_and_one_from_before_a_refu
     it.locked("load");
     it.loaded(refused, "save 15");
 }
+
+#[test]
+fn a_late_save_of_the_grant_that_we_have_spent_does_not_undo_our_rotation() {
+    for revision in [6, 7] {
+        let mut it = Driver::new(config().stored(true));
+        it.on(Event::Refresh, "wait, load");
+        it.loaded(stored(7, 10, &[]), "lock");
+        it.locked("load");
+        it.loaded(stored(7, 10, &[]), "exchange 10 Forced");
+        it.pass(seconds(1));
+        it.issued(hour(20), "save 20");
+        it.save_failed("");
+        it.tick("lock");
+        it.locked("load");
+        it.loaded(record(7, revision, 11), "save 20");
+        assert_eq!(it.saving().revision, revision + 1);
+    }
+}

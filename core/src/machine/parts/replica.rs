@@ -6,6 +6,7 @@
 //! | a record, on a first load  | the store, so that a seed never puts a spent token back    |
 //! | another sign-in            | the store, unless a sign-in or sign-out here replaces it   |
 //! | one that ours only repeats | the store, so that a sign-in never puts a spent token back |
+//! | a grant that we have spent | memory, if that is unsaved                                 |
 //! | ours, at a later revision  | the store; our token stays if only other audiences moved   |
 //! | ours, at the same revision | they agree; the store may add a refusal or a throttle      |
 //! | ours, at an earlier one    | memory: a save has failed, or the store has lost a write   |
@@ -311,6 +312,11 @@ impl<T: Clone> Replica<T> {
                 }
             }
             Ordering::Less => Comparison::Behind(Some(stored)),
+            // It was saved without the lock, and is about a grant that we have spent since (G2).
+            _ if self.is_unsaved() && self.has_spent_grant_of(&stored) => {
+                self.record.revision = stored.revision.saturating_add(1);
+                Comparison::Behind(Some(stored))
+            }
             Ordering::Equal if !self.is_rival(&stored) => self.take_marks(stored),
             Ordering::Greater
                 if self.is_clean() && stored.token_revision() <= self.record.revision =>
@@ -401,6 +407,11 @@ impl<T: Clone> Replica<T> {
             // Some servers let an older grant live on after they have refused the newest.
             self.record.credential = Some(with_key);
         }
+    }
+
+    fn has_spent_grant_of(&self, stored: &Record<T>) -> bool {
+        let grant = self.hash(stored.credential.as_ref());
+        matches!(self.recognise(&self.record, grant), Some(Known::Spent))
     }
 
     fn has_bare_grant(&self) -> bool {
