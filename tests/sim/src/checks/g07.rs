@@ -1,6 +1,6 @@
 //! G7. Only the server ends a sign-in, and that is announced once.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use tokenkeeper::{Change, ErrorKind};
 
@@ -52,7 +52,9 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
 
 /// A process looks for a sign-in once in each `store_interval`, and not while a look is under way.
 fn may_have_looked_lately(history: &History, call: &Call) -> bool {
-    let is_lately = |ended: Stamp| call.began.since(ended) <= history.policy.store_interval;
+    // An audience also looks when another has found something, which may be just after that one's call.
+    let lag = Duration::from_millis(if history.has(Audiences) { 50 } else { 0 });
+    let is_lately = |ended: Stamp| call.began.since(ended) <= history.policy.store_interval + lag;
     let mut earlier =
         history.calls.iter().filter(|it| it.life == call.life && it.began < call.began);
     let mut renewals =
