@@ -19,7 +19,14 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         else {
             continue;
         };
-        let (account, by) = (history.grants[grant].account, ended.after(PROMPTLY));
+        let (account, mut by) = (history.grants[grant].account, ended.after(PROMPTLY));
+        // An audience's refusal is announced after a look in the store, and that look waits for a
+        // `refresh` that is already trying the grant again.
+        for retry in history.exchanges().filter(|it| it.life == life && it.left > ended) {
+            if retry.refreshes() == Some(grant) && retry.left < by && history.has(Audiences) {
+                by = by.max(retry.ended.after(PROMPTLY));
+            }
+        }
         let is_closed = history
             .calls
             .iter()
