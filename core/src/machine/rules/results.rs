@@ -33,7 +33,10 @@ impl<T: Clone> Machine<T> {
         // A server may refuse one audience before it looks at the grant, which is then as dead as it was.
         let shows_nothing =
             defect.is_some() && self.replica.hash(Some(issued.credential())) == presented;
-        let refusal = self.replica.record().refusal.clone().filter(|_| shows_nothing);
+        // Another audience's word on a seed has left no mark.
+        let heard = |error: &Error| Refusal::new(cx.now.wall(), error.message().into());
+        let refusal = self.replica.record().refusal.clone().or(self.backoff.refusal().map(heard));
+        let refusal = refusal.filter(|_| shows_nothing);
         let token = self.time(issued, start);
         self.replica.rotate(presented, &token, start, cx.after(self.policy.save_patience));
         if let Some(refusal) = refusal {
