@@ -162,7 +162,8 @@ impl<T: Clone> Machine<T> {
             Event::SignIn(issued) => self.sign_in(cx, issued),
             Event::SignOut => self.sign_out(cx, Occasion::User),
             Event::Reset => self.sign_out(cx, Occasion::Reset),
-            Event::Close => self.close(cx),
+            Event::Close => self.close(cx, Awaited::Idle),
+            Event::ClosePatiently => self.close(cx, Awaited::Closed),
             Event::Load => self.load_status(cx),
             Event::KeepAlive(max_idle) => self.keep_alive(cx, max_idle),
             Event::StoreChanged => self.poll_store(cx),
@@ -208,7 +209,12 @@ impl<T: Clone> Machine<T> {
     /// under way: an idle machine needs no timer.
     pub fn deadline(&self) -> Option<Duration> {
         let step = self.renewal.deadline()?;
-        let caller = self.waiters.deadline().into_iter().chain(self.revocation_deadline()).min();
+        let caller = self
+            .waiters
+            .deadline(self.times_out())
+            .into_iter()
+            .chain(self.revocation_deadline())
+            .min();
         Some(caller.map_or(step, |caller| caller.max(self.renewal.thawed()).min(step)))
     }
 

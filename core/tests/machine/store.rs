@@ -420,3 +420,33 @@ fn a_request_whose_exchange_was_overtaken_in_the_store_waits_for_no_other() {
     it.loaded(record(7, 2, 3), "Refreshed, wake 1 with token 3, unlock");
     it.rejected("done");
 }
+
+#[test]
+fn closing_tries_a_failing_save_until_the_wait_timeout() {
+    let mut it = Driver::overdue();
+    it.on(Event::ClosePatiently, "wait, lock");
+    let (began, down) = (it.now, Outcome::Locked(Err(error(Store))));
+    let mut hung = it.clone();
+    it.done(down.clone(), "");
+
+    let mut recovers = it.clone();
+    recovers.tick("lock");
+    recovers.locked("load");
+    recovers.loaded(record(7, 0, 1), "save 2");
+    recovers.saved("Saved, unlock");
+    recovers.unlocked("wake 1 with done");
+
+    it.tick("lock");
+    while it.say(Event::Done(it.step.as_ref().unwrap().0, down.clone())).is_empty() {
+        it.tick("lock");
+    }
+    assert!((seconds(29)..=seconds(30)).contains(&began.until(it.now)));
+    assert!(it.failure().message().contains("injected"));
+
+    hung.pass(seconds(5));
+    hung.locked("load");
+    hung.tick("stop");
+    hung.tick("lock");
+    hung.tick("wake 1 with Store");
+    assert_eq!(began.until(hung.now), seconds(30));
+}

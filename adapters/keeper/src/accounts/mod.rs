@@ -15,11 +15,13 @@ use tokenkeeper_core::machine::{Event, Slots};
 use crate::driver::fleet::Fleet;
 use crate::driver::limiter::Limiter;
 use crate::driver::waiting::{self, ask};
-use crate::driver::{Account, Driver};
+use crate::driver::{Account, Credential, Driver};
 use crate::runtime::{self, MaybeSend};
 use crate::setup::Setup;
 use crate::sync::watched::Mutex;
 use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens, store};
+
+const MAX_HASHES_SHOWN: usize = 10;
 
 type Resolve<T> = dyn Fn(&str) -> Result<Setup<T>, Error> + Send + Sync;
 
@@ -264,22 +266,33 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         self.len() == 0
     }
 
-    /// [Closes](Keeper::close) every account, and ends keep-alive. One that comes into memory
+    /// [Closes](Keeper::close) every account at once, and ends keep-alive. One that comes into memory
     /// later is closed from the start.
     ///
     /// # Errors
     ///
-    /// The first of any. The others are closed all the same.
+    /// If any is still [unsaved](Self::unsaved) after [`Policy::wait_timeout`](crate::Policy). The
+    /// error names them by their [hashes](StoredAccount::hash).
     pub async fn close(&self) -> Result<(), Error> {
         let accounts = self.0.table.lock().close();
-        // Otherwise the later ones would begin their refreshes while the first are closing.
-        accounts.iter().for_each(|account| account.dispatch_to_all(&Event::Exiting));
-        let mut result = Ok(());
-        for account in accounts {
-            result = result.and(waiting::close(&account).await);
-        }
+        let drivers = Vec::from_iter(accounts.iter().flat_map(Driver::all_audiences));
+        let results = waiting::close(&drivers, Event::ClosePatiently).await;
         self.0.fleet.end_changes();
-        result
+        let Some(first) = results.into_iter().find_map(Result::err) else { return Ok(()) };
+        let hashes = Vec::from_iter(accounts.iter().filter(|it| is_unsaved(it)).map(|it| it.key()));
+        Err(first.at(&format!(
+            "accounts that are unsaved: {} ({}{})",
+            hashes.len(),
+            hashes[..hashes.len().min(MAX_HASHES_SHOWN)].join(", "),
+            if hashes.len() > MAX_HASHES_SHOWN { ", …" } else { "" },
+        )))
+    }
+
+    /// The keys of the accounts of which memory holds something that the store does not have yet. If the
+    /// program exits now, their users may have to sign in again.
+    pub fn unsaved(&self) -> Vec<String> {
+        let accounts = self.0.table.lock().all();
+        accounts.iter().filter(|it| is_unsaved(it)).map(|it| it.label()).collect()
     }
 
     fn is_closed(&self) -> bool {
@@ -322,6 +335,10 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         let setup = &self.0.setup;
         store::within(&*setup.env.runtime, setup.env.policy.wait_timeout, work).await
     }
+}
+
+fn is_unsaved<T: Credential>(account: &Arc<Driver<T>>) -> bool {
+    account.all_audiences().iter().any(|audience| audience.status().unsaved)
 }
 
 impl<T: Send + Sync + 'static> Clone for Accounts<T> {

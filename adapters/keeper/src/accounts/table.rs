@@ -52,6 +52,10 @@ impl<T: Credential> Table<T> {
     /// Returns all that are now to be closed, in an order that a run can repeat.
     pub(super) fn close(&mut self) -> Vec<Arc<Driver<T>>> {
         self.is_closed = true;
+        self.all()
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<Driver<T>>> {
         let mut entries = Vec::from_iter(self.entries.values());
         entries.sort_by_key(|entry| entry.last_use);
         let named = entries.into_iter().map(|entry| Arc::clone(&entry.keeper.driver));

@@ -136,12 +136,17 @@ impl<T: Credential> Driver<T> {
         self.name().map(|name| &**name)
     }
 
+    /// The account's name, or its hash if that is all that is known.
+    pub(crate) fn label(&self) -> String {
+        self.account_name().map_or_else(|| self.key(), String::from)
+    }
+
     /// Tells this account's failures from others', and stays the same if it is evicted.
     fn account_id(&self) -> u64 {
         BuildHasherDefault::<DefaultHasher>::default().hash_one(&self.account)
     }
 
-    fn key(&self) -> String {
+    pub(crate) fn key(&self) -> String {
         match &self.account {
             Account::Default => store::DEFAULT_KEY.into(),
             Account::Named(name) => store::key(&**name),

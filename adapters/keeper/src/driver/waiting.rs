@@ -27,30 +27,43 @@ pub(crate) async fn ask_for_completion<T: Credential>(
     driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Result<(), Error> {
-    match ask(driver, event).await {
+    completion(ask(driver, event).await)
+}
+
+fn completion<T>(answer: Answer<T>) -> Result<(), Error> {
+    match answer {
         Answer::Failed(error) => Err(error),
         Answer::Token(_) | Answer::Done => Ok(()),
     }
 }
 
-/// Closes the `main` audience and every further one, and waits for their renewals.
-pub(crate) async fn close<T: Credential>(main: &Arc<Driver<T>>) -> Result<(), Error> {
-    for driver in main.further_audiences() {
+/// Closes all these audiences at once with `event`, and gives each one's result.
+pub(crate) async fn close<T: Credential>(
+    drivers: &[Arc<Driver<T>>],
+    event: Event<Arc<T>>,
+) -> Vec<Result<(), Error>> {
+    // Otherwise the later ones would begin their refreshes when the first let go of their locks.
+    for driver in drivers {
         driver.dispatch(Event::Exiting);
     }
-    let mut result = Ok(());
-    for driver in &main.all_audiences() {
-        result = result.and(ask_for_completion(driver, Event::Close).await);
+    let calls = Vec::from_iter(drivers.iter().map(|driver| call(driver, event.clone())));
+    let mut results = Vec::new();
+    for (driver, call) in drivers.iter().zip(calls) {
+        results.push(completion(answer(call).await));
         let _subscribers = std::mem::take(&mut driver.state.lock().activity().subscribers);
     }
-    result
+    results
 }
 
 pub(crate) async fn ask<T: Credential>(
     driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Answer<Arc<T>> {
-    match call(driver, event) {
+    answer(call(driver, event)).await
+}
+
+async fn answer<T: Credential>(call: ControlFlow<Answer<Arc<T>>, Waiter<'_, T>>) -> Answer<Arc<T>> {
+    match call {
         ControlFlow::Break(answer) => answer,
         ControlFlow::Continue(waiter) => waiter.await,
     }

@@ -160,9 +160,13 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// # Errors
     ///
-    /// If something is still unsaved.
+    /// If something is still unsaved after [`Policy::wait_timeout`](crate::Policy).
     pub async fn close(&self) -> Result<(), Error> {
-        waiting::close(self.main()).await
+        self.close_with(Event::ClosePatiently).await
+    }
+
+    async fn close_with(&self, event: Event<Arc<T>>) -> Result<(), Error> {
+        waiting::close(&self.main().all_audiences(), event).await.into_iter().collect()
     }
 
     /// The keeper of a further [`Audience`](crate::Audience). Its token, status and changes are that

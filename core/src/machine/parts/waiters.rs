@@ -22,6 +22,8 @@ pub(crate) enum Awaited {
     Flushed,
     /// The end of the renewal.
     Idle,
+    /// The same, before an exit, so a save that fails is worth waiting for.
+    Closed,
 }
 
 impl Awaited {
@@ -36,7 +38,11 @@ impl Awaited {
 
     /// The others are bounded by the deadline of each step that they wait for.
     pub(crate) fn has_deadline(self) -> bool {
-        !matches!(self, Self::Revocation | Self::Idle)
+        !matches!(self, Self::Revocation | Self::Idle | Self::Closed)
+    }
+
+    pub(crate) fn is_for_idleness(self) -> bool {
+        matches!(self, Self::Idle | Self::Closed)
     }
 }
 
@@ -100,10 +106,10 @@ impl Waiters {
         self.places.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }
 
-    /// The earliest deadline.
-    pub(crate) fn deadline(&self) -> Option<Duration> {
+    /// The earliest deadline of those that are picked.
+    pub(crate) fn deadline(&self, pick: impl Fn(Awaited) -> bool) -> Option<Duration> {
         let mut waiters = self.places.iter().flatten();
-        waiters.find(|(awaited, _)| awaited.has_deadline()).map(|&(_, deadline)| deadline)
+        waiters.find(|(awaited, _)| pick(*awaited)).map(|&(_, deadline)| deadline)
     }
 
     fn trim(&mut self) {

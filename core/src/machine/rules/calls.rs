@@ -116,17 +116,17 @@ impl<T: Clone> Machine<T> {
         self.save_sign_in(cx);
     }
 
-    pub(crate) fn close(&mut self, cx: &mut Context<T>) {
+    pub(crate) fn close(&mut self, cx: &mut Context<T>, awaited: Awaited) {
         self.closed = true;
         self.drop_idle_demand(cx);
-        self.wait_until_idle(cx);
+        self.wait_until_idle(cx, awaited);
     }
 
     pub(crate) fn load_status(&mut self, cx: &mut Context<T>) {
         if self.renewal.stage().is_none() {
             self.poll_store(cx);
         }
-        self.wait_until_idle(cx);
+        self.wait_until_idle(cx, Awaited::Idle);
     }
 
     /// Any renewal that is wanted already keeps the grant alive too.
@@ -136,14 +136,14 @@ impl<T: Clone> Machine<T> {
             self.demand = Some(Reason::KeepAlive);
             self.wake_renewal(cx);
         }
-        self.wait_until_idle(cx);
+        self.wait_until_idle(cx, Awaited::Idle);
     }
 
-    fn wait_until_idle(&mut self, cx: &mut Context<T>) {
+    fn wait_until_idle(&mut self, cx: &mut Context<T>, awaited: Awaited) {
         if self.renewal.stage().is_none() && !self.replica.is_unsaved() {
             return cx.answer(Answer::Done);
         }
-        self.wait(cx, Awaited::Idle);
+        self.wait(cx, awaited);
         self.wake_renewal(cx);
     }
 

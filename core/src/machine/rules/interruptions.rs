@@ -23,7 +23,7 @@ impl<T: Clone> Machine<T> {
         }
         if now >= self.renewal.thawed() {
             self.fall_back(cx, now);
-            let late = self.waiters.take_until(now, Awaited::has_deadline);
+            let late = self.waiters.take_until(now, self.times_out());
             cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
             if self.revocation_deadline().is_some_and(|deadline| deadline <= now) {
                 self.sign_out_to_revoke(cx);
@@ -34,6 +34,13 @@ impl<T: Clone> Machine<T> {
             self.stop_step(cx);
             self.give_up(cx, stage, error);
         }
+    }
+
+    /// Picks the waiters whose deadline counts.
+    pub(crate) fn times_out(&self) -> impl Fn(Awaited) -> bool + use<T> {
+        let is_exchanging = matches!(self.renewal.stage(), Some(Stage::Exchanging { .. }));
+        let only_saves = self.replica.is_save_overdue() && !is_exchanging;
+        move |awaited| awaited.has_deadline() || (awaited == Awaited::Closed && only_saves)
     }
 
     /// Nothing restarts the renewal here, since whatever killed it might do so again at once.

@@ -74,9 +74,14 @@ impl<T: Clone> Machine<T> {
             let has_signed_out = !self.wants_revocation();
             let is_of_save = |awaited| match awaited {
                 Awaited::Revocation => has_signed_out,
+                // Only its user can mend a record.
+                Awaited::Closed => error.record_fault().is_some(),
                 other => !other.is_for_token(),
             };
-            self.wake(cx, is_of_save, Answer::Failed(error));
+            let next_try = cx.after(self.policy.store_interval);
+            let mut given_up = self.waiters.take_until(next_try, |it| it == Awaited::Closed);
+            given_up.extend(self.waiters.take(is_of_save));
+            cx.wake(given_up, || Answer::Failed(error));
         }
     }
 

@@ -126,7 +126,7 @@ impl<T: Clone> Machine<T> {
         } else if self.has_work() {
             self.lock(cx);
         } else {
-            self.wake(cx, |awaited| awaited == Awaited::Idle, Answer::Done);
+            self.wake(cx, Awaited::is_for_idleness, Answer::Done);
         }
     }
 
