@@ -38,7 +38,7 @@ mod sign_in;
 pub mod store;
 mod sync;
 
-pub use accounts::{AccountPage, Accounts, StoredAccount};
+pub use accounts::{AccountPage, Accounts, KeepAliveReport, StoredAccount};
 pub use driver::refresher::Refresh;
 pub use http;
 pub use keeper::changes::{AccountChanges, Changes};

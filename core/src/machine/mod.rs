@@ -268,6 +268,11 @@ impl<T: Clone> Machine<T> {
         self.replica.record().credential.as_ref()
     }
 
+    /// The record as this machine has it, which may be ahead of the store's.
+    pub fn record(&self) -> &Record<T> {
+        self.replica.record()
+    }
+
     /// The claims that a server has demanded and no refresh has brought. A sign-in should ask for them.
     pub fn claims(&self) -> Option<&str> {
         let refusal = self.replica.record().refusal.as_ref();

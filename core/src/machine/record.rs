@@ -97,11 +97,14 @@ impl<T> Record<T> {
     /// Whether to exchange a grant that dies after `max_idle` without one.
     ///
     /// It is due from a point between two fifths and a half of that. The point depends only on the
-    /// record, so all hosts agree on it, and accounts that began together drift apart.
+    /// record, so all hosts agree on it, and accounts that began together drift apart. A grant that
+    /// was handed in with no live token may be of any age, so it is due at once.
     pub fn needs_keep_alive(&self, now: Moment, max_idle: Duration) -> bool {
         let half = max_idle / 2;
         let due = half - Jitter::new(self.sign_in).of(half, self.revision);
-        self.is_signed_in() && now.wall().saturating_sub(self.issued_at) >= due
+        let is_of_unknown_age = self.revision == 0 && self.came_without_token();
+        self.is_signed_in()
+            && (is_of_unknown_age || now.wall().saturating_sub(self.issued_at) >= due)
     }
 
     /// Whether it holds a grant that the server has not refused.
@@ -126,6 +129,10 @@ impl<T> Record<T> {
             spent,
             token_age,
         }
+    }
+
+    pub(super) fn came_without_token(&self) -> bool {
+        self.expires_at.is_some_and(|end| end <= self.issued_at)
     }
 
     /// The revision that its token came with.

@@ -57,6 +57,10 @@ impl StoredAccount {
     pub fn refreshed_at(&self) -> Option<Duration> {
         self.record.credential.map(|()| self.record.issued_at)
     }
+
+    pub(super) fn short_hash(&self) -> u64 {
+        store::short_hash(self.hash.as_bytes())
+    }
 }
 
 /// A key may be a caller's token, and so may a cursor.
@@ -117,10 +121,9 @@ pub(super) async fn stored<T: Credential>(
 pub(super) fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
     let describe = |keeper: &Keeper<T>| {
         let key = keeper.driver.name()?;
-        let status = keeper.status();
-        let mut record = Record::new(0, 0);
-        record.credential = status.signed_in.then_some(());
-        record.issued_at = status.refreshed_at.unwrap_or_default();
+        let record = keeper.driver.state.lock().machine.record().clone();
+        let credential = record.credential.as_ref().map(drop);
+        let record = record.with_credential(credential);
         Some(StoredAccount {
             key: Some(key.to_string()),
             hash: store::key(key.as_bytes()),

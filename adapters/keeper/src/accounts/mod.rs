@@ -5,8 +5,9 @@ mod listing;
 mod providers;
 mod table;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc};
 
+pub use keep_alive::KeepAliveReport;
 pub use listing::{AccountPage, StoredAccount};
 use providers::Providers;
 use table::Table;
@@ -16,7 +17,6 @@ use crate::driver::fleet::Fleet;
 use crate::driver::limiter::Limiter;
 use crate::driver::waiting::{self, ask};
 use crate::driver::{Account, Credential, Driver};
-use crate::runtime::{self, MaybeSend};
 use crate::setup::Setup;
 use crate::sync::watched::Mutex;
 use crate::{AccountChanges, Error, ErrorKind, Keeper, Provider, Tokens, store};
@@ -201,61 +201,6 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         self.0.fleet.subscribe()
     }
 
-    /// A future to spawn, which refreshes each stored account before it has been idle for
-    /// `max_idle`. Pass the time after which your provider ends an unused refresh token.
-    ///
-    /// An account is due after about half of that. These refreshes go a few at a time and after all
-    /// others, and each happens once however many hosts run this. A failure is tried again in the
-    /// next round. It holds the accounts weakly, and ends when they are closed or dropped.
-    pub fn keep_alive(&self, max_idle: Duration) -> impl Future<Output = ()> + MaybeSend + use<T> {
-        let weak = Arc::downgrade(&self.0);
-        let runtime = Arc::clone(&self.0.setup.env.runtime);
-        async move {
-            while let Some(accounts) = weak.upgrade().map(Self).filter(|it| !it.is_closed()) {
-                if let Err(error) = accounts.keep_alive_once(max_idle).await {
-                    tracing::warn!(%error, "a round of keep-alive was cut short");
-                }
-                drop(accounts);
-                runtime::sleep(&*runtime, keep_alive::gap(max_idle)).await;
-            }
-        }
-    }
-
-    /// One round of [`keep_alive`](Self::keep_alive), for a scheduler of your own. Run it at least
-    /// ten times in each `max_idle`. An account's failure is one of its [`changes`](Self::changes).
-    ///
-    /// # Errors
-    ///
-    /// If the store cannot list, or has records of which none can be read.
-    pub async fn keep_alive_once(&self, max_idle: Duration) -> Result<(), Error> {
-        let mut cursor = None;
-        let mut has_read = false;
-        let mut fault = None;
-        loop {
-            let page = self.page(cursor.as_deref(), keep_alive::PAGE).await?;
-            has_read |= page.accounts.iter().any(|it| it.error().is_none());
-            fault = fault.or_else(|| page.accounts.iter().find_map(StoredAccount::error).cloned());
-            let now = self.0.setup.env.runtime.now();
-            let due = page.accounts.iter().filter(|it| it.record.needs_keep_alive(now, max_idle));
-            for group in Vec::from_iter(due).chunks(keep_alive::at_once(&self.0.setup.env.policy)) {
-                if self.is_closed() {
-                    return Ok(());
-                }
-                runtime::join_all(group.iter().map(|it| self.keep_one_alive(it, max_idle))).await;
-            }
-            let Some(next) = page.next else { break };
-            cursor = Some(next);
-        }
-        match fault {
-            Some(error) if !has_read => return Err(error),
-            Some(error) => {
-                tracing::warn!(%error, "keep-alive passed over records that it cannot read")
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
     /// How many accounts are in memory.
     pub fn len(&self) -> usize {
         self.0.table.lock().len()
@@ -304,30 +249,6 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         match resolve.as_ref().map(|resolve| resolve(key)) {
             None => Arc::clone(setup),
             Some(own) => Arc::new(own.unwrap_or_else(|fault| setup.failing(fault))),
-        }
-    }
-
-    async fn keep_one_alive(&self, account: &StoredAccount, max_idle: Duration) {
-        let Inner { setup, resolve, table, .. } = &*self.0;
-        match &account.key {
-            Some(key) => {
-                let was_in_memory = table.lock().last_use(key).is_some();
-                let keeper = self.get(key);
-                let our_use = table.lock().last_use(key);
-                keep_alive::run(&keeper.driver, max_idle).await;
-                drop(keeper);
-                if !was_in_memory && table.lock().last_use(key) == our_use {
-                    self.evict(key);
-                }
-            }
-            // Only a refresher that is the same for all can do without the name.
-            None if setup.exchanger.is_some() && resolve.is_none() => {
-                let account = Account::Hashed(account.hash.as_str().into());
-                let driver = Driver::start(Arc::clone(setup), account, None);
-                table.lock().insert_unnamed(&driver);
-                keep_alive::run(&driver, max_idle).await;
-            }
-            None => {}
         }
     }
 

@@ -21,7 +21,7 @@ mod wait_list;
 pub(crate) mod waiting;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicU32};
 
 use audiences::Audiences;
 use reentry::DriverId;
@@ -62,6 +62,8 @@ pub(crate) struct Driver<T: 'static> {
     pub used_blocking: watched::AtomicBool,
     #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
     used_from_tokio: watched::AtomicBool,
+    /// Counts those that have brought a credential, and wraps around.
+    pub exchanges: AtomicU32,
     record: Mutex<RecordState>,
     /// `None` if it is the only one.
     audiences: Option<Box<Audiences<T>>>,
@@ -118,6 +120,7 @@ impl<T: Credential> Driver<T> {
             used_blocking: watched::AtomicBool::new(false),
             #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
             used_from_tokio: watched::AtomicBool::new(false),
+            exchanges: AtomicU32::new(0),
             record: Mutex::default(),
             audiences: None,
         }

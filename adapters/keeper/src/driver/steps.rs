@@ -1,6 +1,7 @@
 //! The I/O of each step that the machine orders.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::{Arc, atomic::Ordering};
+use std::time::Duration;
 
 use tokenkeeper_core::machine::{Exchange, Outcome, Record, Step};
 
@@ -43,6 +44,7 @@ async fn exchange<T: Credential>(
     let began = driver.runtime().now();
     let result = driver.setup.refresher.refresh(audience, refresh).await;
     let issued = result.inspect_err(|error| tracing::debug!(%error, "exchange failed"))?;
+    driver.exchanges.fetch_add(1, Ordering::Relaxed);
     Ok(driver.setup.credential.take_in(issued, began))
 }
 

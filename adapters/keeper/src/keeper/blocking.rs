@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokenkeeper_core::machine::Event;
 
 use crate::sync::watched::{Condvar, Mutex};
-use crate::{AccountPage, Accounts, Error, Issued, Keeper, Token};
+use crate::{AccountPage, Accounts, Error, Issued, KeepAliveReport, Keeper, Token};
 
 /// How often a blocked thread checks deadlines itself, in case the runtime is not running.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -112,6 +112,11 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     /// See [`list`](Self::list).
     pub fn list_blocking(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
         block_on(self.list(cursor, limit))
+    }
+
+    /// See [`keep_alive_round`](Self::keep_alive_round).
+    pub fn keep_alive_round_blocking(&self, max_idle: Duration) -> Result<KeepAliveReport, Error> {
+        block_on(self.keep_alive_round(max_idle))
     }
 
     /// See [`keep_alive_once`](Self::keep_alive_once).

@@ -378,7 +378,7 @@ impl<T: Clone> Replica<T> {
             Some(Known::Spent) => true,
             Some(Known::Present) => {
                 self.record.spent.clone_from(&stored.spent);
-                self.has_bare_grant()
+                self.record.came_without_token()
             }
         }
     }
@@ -397,7 +397,8 @@ impl<T: Clone> Replica<T> {
             return;
         }
         let is_spent = known.spent.contains(&hash);
-        let is_bare_copy = self.hash(Some(theirs)) == Some(hash) && self.has_bare_grant();
+        let is_bare_copy =
+            self.hash(Some(theirs)) == Some(hash) && self.record.came_without_token();
         if is_bare_copy || (is_spent && known.is_signed_in()) {
             self.record.credential = Some(theirs.clone());
             self.record.spent.clone_from(&known.spent);
@@ -412,10 +413,6 @@ impl<T: Clone> Replica<T> {
     fn has_spent_grant_of(&self, stored: &Record<T>) -> bool {
         let grant = self.hash(stored.credential.as_ref());
         matches!(self.recognise(&self.record, grant), Some(Known::Spent))
-    }
-
-    fn has_bare_grant(&self) -> bool {
-        self.record.expires_at.is_some_and(|end| end <= self.record.issued_at)
     }
 
     /// Takes over what is known to be spent, for a new sign-in with the same grant.

@@ -520,3 +520,52 @@ fn keep_alive_reaches_every_account_through_one_slot_and_a_slow_endpoint() {
     accounts.keep_alive_once_blocking(Duration::from_secs(DAY)).unwrap();
     assert_eq!(rig.token_calls(), 16);
 }
+
+#[test]
+fn a_round_reports_each_account_once_and_an_imported_token_is_due_at_once() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    rig.server.set_rotation(false);
+    let accounts = host(&rig, &folder).accounts(10);
+    sign_in(&rig, &accounts, 2);
+    let import = |key, token| accounts.get(key).sign_in_blocking(Tokens::from_refresh_token(token));
+    import("imported", rig.server.sign_in().refresh_token().unwrap().to_owned()).unwrap();
+    import("dead", "dead".into()).unwrap();
+    let damaged = list(&accounts).into_iter().find(|it| it.key() == Some("user-0")).unwrap();
+    let path = folder.path().join(format!("tokens.json.accounts/{}.json", damaged.hash()));
+    std::fs::write(path, "oops").unwrap();
+    let server = rig.server.clone();
+    rig.route("/token", move |call| match form(call, "refresh_token").as_deref() {
+        Some("dead") => reply(400, &[], r#"{"error":"invalid_grant"}"#),
+        _ => server.handle(call).unwrap(),
+    });
+
+    let worker = host(&rig, &folder).accounts(10);
+    let round = || worker.keep_alive_round_blocking(Duration::from_secs(30 * DAY)).unwrap();
+    let names = |it: &[(String, tokenkeeper::Error)]| {
+        Vec::from_iter(it.iter().map(|(name, error)| (name.clone(), error.kind())))
+    };
+    let report = round();
+    assert_eq!((&report.refreshed[..], report.not_due), (&["imported".to_owned()][..], 1));
+    assert_eq!(names(&report.failed), [("dead".into(), ErrorKind::NeedsReauth)]);
+    assert_eq!(names(&report.passed_over), [(damaged.hash().into(), ErrorKind::Store)]);
+    assert!(!format!("{report:?}").contains("imported"));
+    assert_eq!((round().not_due, rig.token_calls()), (3, 2));
+}
+
+#[test]
+fn closing_says_which_accounts_are_unsaved_and_prints_no_key() {
+    let save = |_: &str, _: &[u8]| Err("the disk is full".into());
+    let store = tokenkeeper::store::CallbackStore::new(|_| Ok(None), save);
+    let keeper = Keeper::builder(async |_| Ok(Issued::new(1))).store(store).policy(|policy| {
+        (policy.save_patience, policy.store_interval) = (Duration::ZERO, Duration::from_millis(10));
+        policy.wait_timeout = Duration::from_millis(300);
+    });
+    let accounts = keeper.build().accounts(100);
+    let keys = Vec::from_iter((0..12).map(|user| format!("user-{user}")));
+    keys.iter().for_each(|key| drop(accounts.get(key).sign_in_blocking(Issued::new(0))));
+    accounts.get("idle");
+    let error = accounts.close_blocking().unwrap_err();
+    assert_says(&error, "unsaved: 12 (");
+    assert!(!format!("{error:?}").contains("user-"));
+    assert_eq!(accounts.unsaved(), keys);
+}
