@@ -332,6 +332,17 @@ impl Protocol {
         self.token.grant().read_sign_in(&TokenReply { reply, url: url.as_ref(), layout, now })
     }
 
+    /// What `tokens` may be used for: the scopes that the server has listed, or else those that were
+    /// asked for.
+    pub fn granted_scopes(&self, tokens: &Tokens) -> Vec<String> {
+        self.token.granted_scopes(tokens)
+    }
+
+    /// For a driver, before it signs in with tokens that the app has got by itself.
+    pub fn note_handed_in(&self, tokens: &mut Tokens) {
+        self.token.note_handed_in(tokens);
+    }
+
     /// Judges a reply to a request that carried the token. For gRPC trailers, pass them as the
     /// headers of a 200.
     pub fn judge(&self, reply: &Reply<'_>) -> Verdict {

@@ -48,7 +48,7 @@ impl<T: Credential> Driver<T> {
         })
     }
 
-    pub(super) fn audience_setup(&self) -> &AudienceSetup<T> {
+    pub(crate) fn audience_setup(&self) -> &AudienceSetup<T> {
         &self.setup.audiences[self.audiences.as_ref().map_or(0, |ties| ties.index)]
     }
 

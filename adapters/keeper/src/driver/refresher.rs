@@ -29,6 +29,17 @@ pub(crate) trait Refresher<T>: Send + Sync {
         Box::pin(async { true })
     }
 
+    /// A credential that the app signs in with, as it is to be kept.
+    fn handed_in(&self, credential: T) -> T {
+        credential
+    }
+
+    /// What an `audience`'s credential may be used for.
+    fn scopes(&self, audience: Option<&str>, credential: &T) -> Vec<String> {
+        let _ = (audience, credential);
+        Vec::new()
+    }
+
     /// Has `follower` told when a sign-in ends that the credential is bought with.
     fn follow_subjects(&self, follower: &Weak<dyn Follower>) {
         let _ = follower;

@@ -196,6 +196,16 @@ impl Refresher<Tokens> for Arc<Exchanger> {
         })
     }
 
+    fn handed_in(&self, mut tokens: Tokens) -> Tokens {
+        self.protocol.note_handed_in(&mut tokens);
+        tokens
+    }
+
+    fn scopes(&self, audience: Option<&str>, tokens: &Tokens) -> Vec<String> {
+        let further = audience.and_then(|name| self.protocol.for_audience(name).ok());
+        further.as_ref().unwrap_or(&self.protocol).granted_scopes(tokens)
+    }
+
     fn follow_subjects(&self, follower: &Weak<dyn Follower>) {
         self.protocol.follow_subjects(follower);
     }

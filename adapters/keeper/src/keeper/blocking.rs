@@ -64,6 +64,11 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         self.block_on(self.load_status())
     }
 
+    /// See [`granted_scopes`](Self::granted_scopes).
+    pub fn granted_scopes_blocking(&self) -> Result<Vec<String>, Error> {
+        self.block_on(self.granted_scopes())
+    }
+
     /// See [`close`](Self::close).
     pub fn close_blocking(&self) -> Result<(), Error> {
         self.block_on(self.close())

@@ -14,7 +14,7 @@ use tokenkeeper_core::machine::{Attempts, Event, Next};
 use crate::driver::waiting::{self, Acquire, ask, ask_for_completion, token_to_send};
 use crate::driver::{Account, Driver};
 use crate::setup::Setup;
-use crate::{Changes, Error, Issued, Status, Token, Tokens};
+use crate::{Changes, Error, ErrorKind, Issued, Status, Token, Tokens};
 
 /// Keeps one credential fresh for every thread and task that holds a clone.
 ///
@@ -122,8 +122,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the keeper is closed. Or if the store fails: the sign-in then holds in this process,
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
-        let issued =
-            self.driver.setup.credential.take_in(credential.into(), self.driver.runtime().now());
+        let setup = &self.driver.setup;
+        let issued = credential.into().map(|credential| setup.refresher.handed_in(credential));
+        let issued = setup.credential.take_in(issued, self.driver.runtime().now());
         ask_for_completion(self.main(), Event::SignIn(issued)).await
     }
 
@@ -194,6 +195,26 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         let mut status = self.status();
         status.error = status.error.or(loaded.err());
         status
+    }
+
+    /// The scopes that the present sign-in was granted: those that the server has listed, or else those
+    /// that were asked for. It reads the store, and starts no refresh. With a refresher of your own, or
+    /// before a first token, there are none.
+    ///
+    /// # Errors
+    ///
+    /// If the store fails, or the user has to sign in.
+    pub async fn granted_scopes(&self) -> Result<Vec<String>, Error> {
+        let error = self.load_status().await.error;
+        let audience = self.driver.audience_setup().name.as_deref();
+        match (self.driver.credential(), error) {
+            (Some(credential), error)
+                if error.as_ref().is_none_or(|it| it.kind() != ErrorKind::NeedsReauth) =>
+            {
+                Ok(self.driver.setup.refresher.scopes(audience, &credential))
+            }
+            (_, error) => error.map_or(Ok(Vec::new()), Err),
+        }
     }
 
     /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use

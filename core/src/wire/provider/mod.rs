@@ -104,6 +104,15 @@ impl Provider {
         self
     }
 
+    /// Adds scopes that new sign-ins ask for, and that older ones go on without. A change to
+    /// [`scopes`](Self::scopes) would have every user sign in again.
+    ///
+    /// Leave them here for good. `Keeper::granted_scopes` says whether a sign-in has them.
+    pub fn added_scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        scopes.into_iter().for_each(|scope| self.token.add_later_scopes(scope.as_ref()));
+        self
+    }
+
     /// Adds a parameter, such as `audience` or `resource`. It replaces one of the same name that
     /// we would send; your own are all sent, repeats too. In a JSON body, `a/b` nests.
     pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
@@ -452,8 +461,9 @@ impl Provider {
         origins: impl IntoIterator<Item = impl AsRef<str>>,
         policy: &Policy,
     ) -> Result<(TokenEndpoint, Option<Url>, Server, Api), Error> {
-        let Self { token, server, api, plain_http, fault } = self;
+        let Self { mut token, server, api, plain_http, fault } = self;
         fault.map_or(Ok(()), Err)?;
+        token.settle_added_scopes();
         let server = server.check(plain_http)?;
         let url = token.check(plain_http, server.issuer.is_some())?;
         let api = api.check(origins, token.grant().placement(), plain_http, policy)?;

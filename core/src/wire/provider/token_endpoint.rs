@@ -41,6 +41,8 @@ pub(crate) struct TokenEndpoint {
     options: GrantOptions,
     client: Client,
     scopes: Vec<String>,
+    /// Asked for at a sign-in, and no part of a record's binding.
+    added_scopes: Vec<String>,
     scope_use: ScopeUse,
     params: Vec<Param>,
     headers: Vec<(HeaderName, Secret)>,
@@ -78,6 +80,7 @@ impl TokenEndpoint {
             options: GrantOptions::default(),
             client: Client::new(client_id),
             scopes: Vec::new(),
+            added_scopes: Vec::new(),
             scope_use: ScopeUse::Sent,
             params: Vec::new(),
             headers: Vec::new(),
@@ -324,7 +327,7 @@ impl TokenEndpoint {
     /// Each scope and audience that the token call names, and which of the two it is.
     pub(crate) fn asks_for(&self) -> Vec<(&'static str, &str)> {
         let audiences = self.targets().map(|it| ("audience", it));
-        self.asked_scopes().into_iter().map(|it| ("scope", it)).chain(audiences).collect()
+        self.wanted_scopes().into_iter().map(|it| ("scope", it)).chain(audiences).collect()
     }
 
     /// The names of the API that it asks a token for.
@@ -376,6 +379,7 @@ impl TokenEndpoint {
         self.params.retain(|param| !is_replaced(&param.name));
         self.params.extend(audience.params.iter().map(|(name, value)| Param::plain(name, value)));
         self.scopes = audience.scopes.clone();
+        self.added_scopes.clear();
         self.exchange.audience = Some(audience.name.clone());
     }
 

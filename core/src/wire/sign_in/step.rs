@@ -50,7 +50,7 @@ pub(super) fn exchange(protocol: &Protocol, grant: impl Grant) -> Protocol {
         |name: &str| ["code", "code_verifier", "device_code", "redirect_uri"].contains(&name);
     step.token = protocol.token.with_grant(grant, |name| !is_of_grant(name));
     // Entra gives a token for one API at a time, and tells which by the scope.
-    let scope = protocol.token.asked_scopes().join(" ");
+    let scope = protocol.token.wanted_scopes().join(" ");
     if !scope.is_empty() && protocol.token.audiences().iter().any(|it| !it.scopes.is_empty()) {
         step.token.add_param(Param::plain("scope", scope));
     }
@@ -96,7 +96,7 @@ pub fn ignored_params(protocol: &Protocol) -> impl Iterator<Item = &str> {
 pub(super) fn scopes(protocol: &Protocol) -> Result<SignInScopes, Error> {
     let requested = sign_in_params(protocol)?.into_iter().find(|(name, _)| name == "scope");
     let requested = requested.unwrap_or_default().1;
-    let main = protocol.token.asked_scopes();
+    let main = protocol.token.wanted_scopes();
     Ok(SignInScopes { requested, main: main.join(" ") })
 }
 

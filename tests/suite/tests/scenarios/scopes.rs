@@ -195,3 +195,57 @@ fn a_declined_scope_is_stored_where_the_second_release_looks() {
     sign_in_by_browser(&Options { provider, ..host.options() }.build(Kind::Ureq).unwrap());
     assert_eq!(host.record()["credential"]["granted_scope"], "calendar");
 }
+
+/// It lists the scopes that a call names, or none.
+fn echo_scopes(rig: &Rig, lists: bool) {
+    rig.route("/token", move |call| {
+        let mut body = response(&form(call, "scope").unwrap_or("a b".into()));
+        body.as_object_mut().unwrap().retain(|name, _| lists || name != "scope");
+        reply(200, &[], body.to_string())
+    });
+}
+
+#[test]
+fn a_scope_is_added_for_new_sign_ins_and_older_ones_go_on() {
+    for (lists, by_browser) in [(true, true), (true, false), (false, true), (false, false)] {
+        let host = Host::new();
+        let (rig, provider) = (&host.rig, issuer(&host.rig).scopes(["a"]));
+        let start = |provider| Options { provider, ..host.options() }.build(Kind::Ureq).unwrap();
+        let [old, new] = [provider.clone(), provider.added_scopes(["b"])].map(start);
+        let granted = || new.keeper().granted_scopes_blocking().map(|it| it.join(" "));
+        let hand_in = |client: &AnyClient, scope| {
+            let mut body = response(scope);
+            body.as_object_mut().unwrap().retain(|name, _| lists || name != "scope");
+            client.keeper().sign_in_blocking(tokens(body)).unwrap();
+        };
+        echo_scopes(rig, lists);
+        assert_eq!(granted().unwrap_err().kind(), ErrorKind::NeedsReauth);
+        hand_in(&old, "a");
+        new.keeper().refresh_blocking().unwrap();
+        assert_eq!(granted().unwrap(), "a");
+
+        if by_browser {
+            assert_says(&sign_in_by_browser(&new), "scope=a+b");
+        } else {
+            hand_in(&new, "a b");
+        }
+        // A process that has not been upgraded yet takes nothing away for good.
+        [&old, &new].map(|it| it.keeper().refresh_blocking().unwrap());
+        assert_eq!(granted().unwrap(), "a b");
+        assert_eq!(scopes_sent(rig), ["a", "a", "a b"].map(|it| Some(it.into())));
+    }
+}
+
+#[test]
+fn an_added_scope_is_not_asked_for_alone_or_once_declined_and_a_service_simply_asks() {
+    let rig = Rig::new();
+    echo_scopes(&rig, true);
+    let added = |provider: Provider| provider.added_scopes(["b"]);
+    let clients = [
+        rig.signed_in(Kind::Ureq, added(rig.provider()), tokens(response("a b"))),
+        rig.signed_in(Kind::Ureq, added(rig.provider().scopes(["a"])), tokens(response("a"))),
+        rig.service(Kind::Ureq, added(rig.provider().scopes(["a"])).client_credentials()),
+    ];
+    clients.map(|it| it.keeper().refresh_blocking().unwrap());
+    assert_eq!(scopes_sent(&rig), [None, Some("a".into()), Some("a b".into())]);
+}

@@ -24,13 +24,54 @@ impl TokenEndpoint {
         }
     }
 
+    /// The same, with those that were added later.
+    pub(crate) fn wanted_scopes(&self) -> Vec<&str> {
+        self.with_added(|_| true)
+    }
+
+    pub(crate) fn add_later_scopes(&mut self, scopes: &str) {
+        self.added_scopes.extend(scopes.split_whitespace().map(str::to_owned));
+    }
+
+    /// A grant that needs no sign-in has none to spare, and simply asks for them.
+    pub(crate) fn settle_added_scopes(&mut self) {
+        if self.grant.is_self_service() && !self.added_scopes.is_empty() {
+            self.scopes = self.wanted_scopes().into_iter().map(String::from).collect();
+            self.params.retain(|param| param.name != "scope");
+            self.added_scopes.clear();
+        }
+    }
+
+    /// What the server has listed, or else what was asked for (RFC 6749, section 5.1).
+    pub(crate) fn granted_scopes(&self, tokens: &Tokens) -> Vec<String> {
+        let noted = tokens.extras().granted_scope.as_deref().filter(|_| self.audience().is_none());
+        let lists = [tokens.field("scope"), noted].into_iter().flatten().map(scope::listed);
+        let granted = lists.chain([self.asked_scopes()]).find(|list| !list.is_empty());
+        granted.into_iter().flatten().map(String::from).collect()
+    }
+
+    /// For tokens that the app has just got by itself. Unless they say otherwise, it asked for all.
+    pub(crate) fn note_handed_in(&self, tokens: &mut Tokens) {
+        if self.added_scopes.is_empty() || tokens.extras().granted_scope.is_some() {
+            return;
+        }
+        let granted = match (tokens.field("scope"), tokens.access_token()) {
+            (Some(_), _) => self.granted(self.asked_of(tokens), tokens),
+            (None, Some(_)) => self.wanted_scopes(),
+            (None, None) => return,
+        };
+        tokens.change_extras(|extras| extras.granted_scope = Some(granted.join(" ")));
+    }
+
     /// Those that the call names.
     pub(super) fn sent_scopes(&self, previous: Option<&Tokens>) -> Vec<&str> {
         let asked = self.asked_scopes();
         match previous.filter(|_| self.is_refresh()) {
             _ if self.scope_use != ScopeUse::Sent && self.exchange.audience.is_none() => Vec::new(),
             Some(tokens) if tokens.extras().omits_scope && !self.scope_picks_api() => Vec::new(),
-            Some(tokens) => self.granted(asked, tokens),
+            // To name the added ones alone would narrow the token.
+            Some(_) if asked.is_empty() => asked,
+            Some(tokens) => self.granted(self.asked_of(tokens), tokens),
             None => asked,
         }
     }
@@ -74,8 +115,9 @@ impl TokenEndpoint {
                 (!of_further.is_empty() && of_further != further).then(|| of_further.join(" "));
         });
         // The second release reads only this, and would ask for a scope that was declined.
+        // A process that knows of no added scope gets replies that do not list it.
         let sent = self.granted(main.clone(), tokens);
-        if sent != main {
+        if sent != main || !self.added_scopes.is_empty() {
             tokens.change_extras(|extras| extras.granted_scope = Some(sent.join(" ")));
         }
         let is_too_wide = said.is_some() && !of_further.is_empty() && !main.is_empty();
@@ -88,9 +130,25 @@ impl TokenEndpoint {
     /// Entra refuses `.default` beside the scopes of any other API, and covers those by consent.
     #[cfg(feature = "sign-in")]
     pub(super) fn sign_in_scopes(&self) -> Vec<&str> {
-        let mut scopes = self.asked_scopes();
+        let mut scopes = self.wanted_scopes();
         if !scopes.iter().copied().chain(self.further_scopes()).any(scope::is_default) {
             scopes.extend(self.further_scopes());
+        }
+        scopes
+    }
+
+    /// The scopes that the sign-in of `tokens` is known to have asked for.
+    fn asked_of(&self, tokens: &Tokens) -> Vec<&str> {
+        let list = tokens.extras().granted_scope.as_deref().or(tokens.field("scope"));
+        self.with_added(|added| scope::has(&scope::listed(list.unwrap_or_default()), added))
+    }
+
+    fn with_added(&self, pick: impl Fn(&str) -> bool) -> Vec<&str> {
+        let mut scopes = self.asked_scopes();
+        for added in &self.added_scopes {
+            if pick(added) && !scopes.contains(&added.as_str()) {
+                scopes.push(added);
+            }
         }
         scopes
     }
