@@ -49,7 +49,7 @@ pub use setup::{client_builder::ClientBuilder, keeper_builder::KeeperBuilder};
 pub use sign_in::{SignIn, SignInFlow, WebSignIn};
 #[cfg(not(target_family = "wasm"))]
 pub use store::file::FileStore;
-pub use tokenkeeper_core::machine::{Change, Reason, State, Status};
+pub use tokenkeeper_core::machine::{Change, Reason, Reauth, ReauthReason, State, Status};
 #[cfg(feature = "dpop")]
 pub use tokenkeeper_core::wire::DpopKey;
 pub use tokenkeeper_core::wire::{

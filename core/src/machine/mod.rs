@@ -35,6 +35,7 @@ mod event;
 mod housekeeping;
 mod lease;
 mod parts;
+mod reauth;
 mod record;
 mod revoking;
 mod rules;
@@ -54,6 +55,7 @@ pub use event::{
 };
 pub use housekeeping::{DamagedCopy, RecordPlace};
 pub use lease::{Lease, Ticket};
+pub use reauth::{Reauth, ReauthReason};
 pub use record::{Record, Refusal, Throttle};
 pub use revoking::{Revoked, Revoking};
 pub use slots::{ClaimId, Priority, SlotEvent, SlotNeed, Slots};

@@ -14,7 +14,7 @@ pub struct Record<T> {
     pub revision: u64,
     /// `None` after a sign-out, which must be remembered so that no refresh can undo it.
     pub credential: Option<T>,
-    /// When the credential was obtained.
+    /// When the credential was obtained, or the sign-out was made.
     pub issued_at: Duration,
     /// When it expires, if that is known.
     pub expires_at: Option<Duration>,

@@ -332,6 +332,11 @@ impl Protocol {
         self.token.grant().read_sign_in(&TokenReply { reply, url: url.as_ref(), layout, now })
     }
 
+    /// False if an exchange would need a refresh token, and `tokens` have none.
+    pub fn can_renew(&self, tokens: &Tokens) -> bool {
+        self.token.grant().can_renew(tokens)
+    }
+
     /// What `tokens` may be used for: the scopes that the server has listed, or else those that were
     /// asked for.
     pub fn granted_scopes(&self, tokens: &Tokens) -> Vec<String> {

@@ -6,7 +6,7 @@ use std::{fmt, time::Duration};
 
 use tokenkeeper_core::machine::Event;
 
-use super::{Accounts, Inner, StoredAccount};
+use super::{Accounts, Inner, StoredAccount, listing::Depth};
 use crate::driver::waiting::{ask, ask_for_completion};
 use crate::driver::{Account, Credential, Driver};
 use crate::runtime::{self, MaybeSend};
@@ -75,7 +75,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         let mut seen = HashSet::new();
         let mut cursor = None;
         loop {
-            let page = self.page(cursor.as_deref(), PAGE).await?;
+            let page = self.page(cursor.as_deref(), PAGE, Depth::Times).await?;
             let mut due = Vec::new();
             for account in page.accounts.iter().filter(|it| seen.insert(it.short_hash())) {
                 has_read |= account.error().is_none();

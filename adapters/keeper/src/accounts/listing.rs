@@ -1,14 +1,12 @@
 //! Pages of accounts.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc};
 
-use tokenkeeper_core::machine::Record;
-
-use crate::driver::Credential;
+use super::{Accounts, StoredAccount};
+use crate::driver::{Credential, refresher::Issuer};
 use crate::runtime::join_all;
-use crate::setup::Setup;
 use crate::store::{self, AnyStore, Layout};
-use crate::{Error, Keeper};
+use crate::{Error, Keeper, Reauth, RecordFault};
 
 const LOADS_AT_ONCE: usize = 64;
 
@@ -22,47 +20,6 @@ pub struct AccountPage {
     pub next: Option<String>,
 }
 
-/// An account as the store has it.
-#[derive(Clone)]
-pub struct StoredAccount {
-    pub(super) key: Option<String>,
-    pub(super) hash: String,
-    pub(super) record: Record<()>,
-    error: Option<Error>,
-}
-
-impl StoredAccount {
-    /// Your key for it. `None` if its record cannot be read, or only the first release has saved it.
-    pub fn key(&self) -> Option<&str> {
-        self.key.as_deref()
-    }
-
-    /// The SHA-256 of that key in hexadecimal, which names it in the store.
-    pub fn hash(&self) -> &str {
-        &self.hash
-    }
-
-    /// Why its record cannot be read, as with a wrong encryption key.
-    pub fn error(&self) -> Option<&Error> {
-        self.error.as_ref()
-    }
-
-    /// Whether it is known to have a grant that the server has not refused. Before you ask its
-    /// user to sign in again, see that it has no [`error`](Self::error).
-    pub fn is_signed_in(&self) -> bool {
-        self.record.is_signed_in()
-    }
-
-    /// When its credential was last obtained, since the Unix epoch.
-    pub fn refreshed_at(&self) -> Option<Duration> {
-        self.record.credential.map(|()| self.record.issued_at)
-    }
-
-    pub(super) fn short_hash(&self) -> u64 {
-        store::short_hash(self.hash.as_bytes())
-    }
-}
-
 /// A key may be a caller's token, and so may a cursor.
 impl fmt::Debug for AccountPage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -73,65 +30,136 @@ impl fmt::Debug for AccountPage {
     }
 }
 
-impl fmt::Debug for StoredAccount {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("StoredAccount")
-            .field("hash", &self.hash)
-            .field("record", &self.record)
-            .field("error", &self.error)
-            .finish_non_exhaustive()
-    }
-}
-
 impl AccountPage {
     /// The failure of a store that has loaded none of several records, and so is down.
     pub(super) fn outage(&self) -> Option<&Error> {
-        let failures =
-            self.accounts.iter().map(|it| it.error().filter(|it| it.record_fault().is_none()));
+        let failures = self.accounts.iter().map(|it| {
+            it.error().filter(|_| it.key().is_none()).filter(|it| it.record_fault().is_none())
+        });
         let failures: Vec<_> = failures.collect::<Option<_>>()?;
         failures.get(1).copied()
     }
 }
 
-pub(super) async fn stored<T: Credential>(
-    setup: &Setup<T>,
-    store: &dyn AnyStore,
-    layout: &Layout<T>,
-    hashes: &[String],
-) -> Vec<StoredAccount> {
-    // One load that hangs must leave time for the rest of its page.
-    let span = setup.env.policy.wait_timeout / 2;
-    let mut accounts = Vec::new();
-    for group in hashes.chunks(LOADS_AT_ONCE) {
-        let loads = group
-            .iter()
-            .map(|hash| store::within(&*setup.env.runtime, span, layout.peek(store, hash)));
-        for (hash, found) in group.iter().zip(join_all(loads).await) {
-            let ((key, record), error) = match found {
-                Ok(None) => continue,
-                Ok(Some(peeked)) => (peeked, None),
-                Err(error) => ((None, Record::new(0, 0)), Some(error)),
-            };
-            accounts.push(StoredAccount { key, hash: hash.clone(), record, error });
-        }
-    }
-    accounts
+/// How far a listing reads each record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Enough to say when it was refreshed. No account's provider is asked for.
+    Times,
+    /// As a call for its account would.
+    Whole,
 }
 
-pub(super) fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
-    let describe = |keeper: &Keeper<T>| {
-        let key = keeper.driver.name()?;
-        let record = keeper.driver.state.lock().machine.record().clone();
-        let credential = record.credential.as_ref().map(drop);
-        let record = record.with_credential(credential);
-        Some(StoredAccount {
-            key: Some(key.to_string()),
-            hash: store::key(key.as_bytes()),
-            record,
-            error: None,
-        })
+/// # Listing
+impl<T: Send + Sync + 'static> Accounts<T> {
+    /// A page of about `limit` accounts from the store, or without one, from memory. Pass `None`
+    /// for the first page, and then each page's [`next`](AccountPage::next).
+    ///
+    /// They come in no useful order. A page may be short or empty, and an account may be on two.
+    ///
+    /// # Errors
+    ///
+    /// If the store is down, or cannot list. A record that cannot be read is its
+    /// [account's error](StoredAccount::error).
+    pub async fn list(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
+        let page = self.in_time(self.page(cursor, limit, Depth::Whole)).await?;
+        page.outage().cloned().map_or(Ok(page), Err)
+    }
+
+    pub(super) async fn page(
+        &self,
+        cursor: Option<&str>,
+        limit: usize,
+        depth: Depth,
+    ) -> Result<AccountPage, Error> {
+        let setup = &self.0.setup;
+        let Some((backend, layout)) =
+            setup.env.backend.as_ref().zip(setup.audiences[0].layout.as_ref())
+        else {
+            let keepers = self.0.table.lock().page(cursor, limit.max(1));
+            return Ok(in_memory(&keepers, limit));
+        };
+        let (mut hashes, next) = self.in_time(backend.store.list(cursor, limit.max(1))).await?;
+        hashes.retain(|key| store::is_account_key(key));
+        let mut accounts = Vec::new();
+        for group in hashes.chunks(LOADS_AT_ONCE) {
+            let reads = group.iter().map(|hash| self.read(&*backend.store, layout, hash, depth));
+            accounts.extend(join_all(reads).await.into_iter().flatten());
+        }
+        Ok(AccountPage { accounts, next })
+    }
+
+    /// `None` if the record is gone, or is an account's second one.
+    async fn read(
+        &self,
+        store: &dyn AnyStore,
+        layout: &Layout<T>,
+        hash: &str,
+        depth: Depth,
+    ) -> Option<StoredAccount> {
+        let env = &self.0.setup.env;
+        let mut account = StoredAccount::new(hash.into());
+        let read = async {
+            let Some(bytes) = store.load(hash, env.policy.max_document).await? else {
+                return Ok(None);
+            };
+            let Some(peeked) = layout.peek(hash, &bytes)? else { return Ok(None) };
+            (account.key, account.record) = peeked;
+            Ok(Some(bytes))
+        };
+        // One load that hangs must leave time for the rest of its page.
+        let result = match store::within(&*env.runtime, env.policy.wait_timeout / 2, read).await {
+            Ok(None) => return None,
+            Ok(Some(bytes)) if depth == Depth::Whole => self.examine(&mut account, &bytes).await,
+            other => other.map(drop),
+        };
+        account.error = result.err().map(|error| error.at(&store.describe(hash)));
+        Some(account)
+    }
+
+    async fn examine(&self, account: &mut StoredAccount, bytes: &[u8]) -> Result<(), Error> {
+        let setup = account.key().map_or_else(|| Arc::clone(&self.0.setup), |key| self.setup(key));
+        if let Some(fault) = &setup.fault {
+            return Err(fault.clone());
+        }
+        let Some(layout) = &setup.audiences[0].layout else { return Ok(()) };
+        let issuer = setup.refresher.issuer();
+        let decode = || layout.decode(bytes, issuer.and_then(Issuer::binding));
+        let mut decoded = decode();
+        let is_foreign = |it: &Result<_, Error>| {
+            it.as_ref().is_err_and(|it| it.record_fault() == Some(RecordFault::Foreign))
+        };
+        // A record that was made for an endpoint is ours if our issuer publishes that endpoint.
+        if let Some(issuer) = issuer.filter(|it| it.binding().is_none() && is_foreign(&decoded)) {
+            issuer.discover(account.key()).await?;
+            decoded = decode();
+        }
+        // With no key, there is no telling which provider its account has.
+        let has_other_provider = account.key.is_none() && self.0.resolve.is_some();
+        match decoded {
+            Ok(record) => account.describe(&setup, record),
+            Err(_) if has_other_provider => {
+                let reauth = Reauth::of(&account.record, true, setup.env.runtime.now());
+                account.reauth = reauth.filter(|it| it.since.is_some());
+            }
+            Err(error) if error.record_fault() == Some(RecordFault::OtherSettings) => {
+                account.reauth = (!setup.self_service).then(|| Reauth::of_other_settings(&error));
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
+    let describe = |Keeper { driver, .. }: &Keeper<T>| {
+        let mut account = StoredAccount::new(driver.key());
+        account.key = driver.account_name().map(String::from);
+        let record = driver.state.lock().machine.record().clone();
+        account.describe(&driver.setup, record);
+        account
     };
-    let accounts = Vec::from_iter(keepers.iter().filter_map(describe));
+    let accounts = Vec::from_iter(keepers.iter().map(describe));
     let next = accounts.last().filter(|_| accounts.len() >= limit).and_then(|it| it.key.clone());
     AccountPage { accounts, next }
 }

@@ -3,13 +3,15 @@
 mod keep_alive;
 mod listing;
 mod providers;
+mod stored;
 mod table;
 
 use std::{fmt, sync::Arc};
 
 pub use keep_alive::KeepAliveReport;
-pub use listing::{AccountPage, StoredAccount};
+pub use listing::AccountPage;
 use providers::Providers;
+pub use stored::StoredAccount;
 use table::Table;
 use tokenkeeper_core::machine::{Event, Slots};
 
@@ -60,7 +62,7 @@ impl Keeper {
     /// this keeper's HTTP client, store and policy. What a provider sets about its API, such as a
     /// base URL, counts in a client's `with_keeper`.
     ///
-    /// `provider` gets an account's key when that comes into memory, and must not block for long.
+    /// `provider` gets an account's key when that comes into memory or is listed, and must not block for long.
     /// If it fails, or this keeper has a refresher of your own, that account's calls fail.
     pub fn accounts_with(
         &self,
@@ -166,34 +168,6 @@ impl<T: Send + Sync + 'static> Accounts<T> {
             Ok(())
         };
         self.in_time(delete).await
-    }
-
-    /// A page of about `limit` accounts from the store, or without one, from memory. Pass `None`
-    /// for the first page, and then each page's [`next`](AccountPage::next).
-    ///
-    /// They come in no useful order. A page may be short or empty, and an account may be on two.
-    ///
-    /// # Errors
-    ///
-    /// If the store is down, or cannot list. A record that cannot be read is its
-    /// [account's error](StoredAccount::error).
-    pub async fn list(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
-        let page = self.in_time(self.page(cursor, limit)).await?;
-        page.outage().cloned().map_or(Ok(page), Err)
-    }
-
-    async fn page(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
-        let setup = &self.0.setup;
-        let Some((backend, layout)) =
-            setup.env.backend.as_ref().zip(setup.audiences[0].layout.as_ref())
-        else {
-            let keepers = self.0.table.lock().page(cursor, limit.max(1));
-            return Ok(listing::in_memory(&keepers, limit));
-        };
-        let (mut hashes, next) = self.in_time(backend.store.list(cursor, limit.max(1))).await?;
-        hashes.retain(|key| store::is_account_key(key));
-        let accounts = listing::stored(setup, &*backend.store, layout, &hashes).await;
-        Ok(AccountPage { accounts, next })
     }
 
     /// The changes of every account from now on, as this process learns of them.

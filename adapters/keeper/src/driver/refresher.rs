@@ -29,6 +29,12 @@ pub(crate) trait Refresher<T>: Send + Sync {
         Box::pin(async { true })
     }
 
+    /// False if a refresh of `credential` is known to have nothing to present.
+    fn can_renew(&self, credential: &T) -> bool {
+        let _ = credential;
+        true
+    }
+
     /// A credential that the app signs in with, as it is to be kept.
     fn handed_in(&self, credential: T) -> T {
         credential

@@ -196,6 +196,10 @@ impl Refresher<Tokens> for Arc<Exchanger> {
         })
     }
 
+    fn can_renew(&self, tokens: &Tokens) -> bool {
+        self.protocol.can_renew(tokens)
+    }
+
     fn handed_in(&self, mut tokens: Tokens) -> Tokens {
         self.protocol.note_handed_in(&mut tokens);
         tokens

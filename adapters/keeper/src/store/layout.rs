@@ -101,18 +101,23 @@ impl<T> Layout<T> {
         Some(super::short_hash(&bytes))
     }
 
-    /// `None` if the record is gone, or is an account's second one.
-    pub(crate) async fn peek(
-        &self,
-        store: &dyn AnyStore,
-        key: &str,
-    ) -> Result<Option<Peeked>, Error> {
-        let locate = |error: Error| error.at(&store.describe(key));
-        let Some(bytes) = store.load(key, self.limit).await.map_err(locate)? else {
-            return Ok(None);
-        };
-        let (name, record) = self.codec.peek(&self.format, &bytes).map_err(locate)?;
+    /// Reads a record as far as that can be done without its account's settings. `None` if it is an
+    /// account's second one.
+    pub(crate) fn peek(&self, key: &str, bytes: &[u8]) -> Result<Option<Peeked>, Error> {
+        let (name, record) = self.codec.peek(&self.format, bytes)?;
         Ok(name.as_deref().is_none_or(|name| super::key(name) == key).then_some((name, record)))
+    }
+
+    /// Reads a record as a keeper that has just started would, with `binding` in place of its own.
+    pub(crate) fn decode(
+        &self,
+        bytes: &[u8],
+        binding: Option<Binding>,
+    ) -> Result<Record<Arc<T>>, Error> {
+        let rebound = binding.map(|binding| self.format.with_binding(binding));
+        let format = rebound.as_ref().unwrap_or(&self.format);
+        let record = self.codec.decode(format, &mut RecordState::default(), Some(bytes))?;
+        Ok(record.unwrap_or_else(|| Record::new(0, 0)))
     }
 
     /// The key of a record in `place`, whose account has the key `usual`.

@@ -143,7 +143,13 @@ impl<T: Clone> Replica<T> {
     }
 
     /// Leaves the record with no credential, under a new name.
-    pub(crate) fn begin_sign_in(&mut self, occasion: Occasion, epoch: u64, patience: Duration) {
+    pub(crate) fn begin_sign_in(
+        &mut self,
+        occasion: Occasion,
+        epoch: u64,
+        now: Moment,
+        patience: Duration,
+    ) {
         let follows_reset = self.unsaved().is_some_and(|it| it.overrules == Overrules::Everything);
         let (replaces, overrules) = match occasion {
             Occasion::Seed => (Some(self.record.sign_in), Overrules::Nothing),
@@ -151,6 +157,7 @@ impl<T: Clone> Replica<T> {
             Occasion::User | Occasion::Reset => (None, Overrules::Everything),
         };
         self.record = self.record.successor(self.names.wrapping_add(epoch));
+        self.record.issued_at = now.wall();
         if self.is_stored() {
             self.sync =
                 Sync::Unsaved(Box::new(Unsaved { replaces, patience: Some(patience), overrules }));

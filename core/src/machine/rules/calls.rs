@@ -162,6 +162,7 @@ impl<T: Clone> Machine<T> {
         self.replica.begin_sign_in(
             occasion,
             self.token.epoch(),
+            cx.now,
             cx.after(self.policy.save_patience),
         );
     }

@@ -38,6 +38,11 @@ pub(crate) trait Grant: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Whether `tokens` have what it would present.
+    fn can_renew(&self, _: &Tokens) -> bool {
+        true
+    }
+
     /// Those that it reveals.
     fn secrets(&self) -> Vec<&Secret> {
         Vec::new()

@@ -1,6 +1,7 @@
 //! RFC 6749, section 6.
 
 use crate::Error;
+use crate::wire::credential::tokens::Tokens;
 use crate::wire::exchange::builder::TokenRequestBuilder;
 use crate::wire::exchange::grant::{Grant, Inputs};
 use crate::wire::provider::Provider;
@@ -17,6 +18,10 @@ impl Provider {
 impl Grant for RefreshToken {
     fn grant_type(&self) -> Option<&str> {
         Some("refresh_token")
+    }
+
+    fn can_renew(&self, tokens: &Tokens) -> bool {
+        tokens.refresh_token().is_some()
     }
 
     fn present(

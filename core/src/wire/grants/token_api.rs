@@ -4,6 +4,7 @@ use http::{HeaderName, Method};
 
 use crate::Error;
 use crate::error::misconfigured;
+use crate::wire::credential::tokens::Tokens;
 use crate::wire::exchange::builder::{BodyFormat, TokenRequestBuilder, has_body};
 use crate::wire::exchange::grant::{Grant, Inputs};
 use crate::wire::provider::Provider;
@@ -55,6 +56,10 @@ impl Provider {
 }
 
 impl Grant for TokenApi {
+    fn can_renew(&self, tokens: &Tokens) -> bool {
+        tokens.refresh_token().is_some()
+    }
+
     fn present(
         &self,
         request: &mut TokenRequestBuilder<'_>,

@@ -569,3 +569,50 @@ fn closing_says_which_accounts_are_unsaved_and_prints_no_key() {
     assert!(!format!("{error:?}").contains("user-"));
     assert_eq!(accounts.unsaved(), keys);
 }
+
+#[test]
+fn a_listing_says_who_must_reconnect_and_agrees_with_a_call() {
+    use tokenkeeper::ReauthReason::*;
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let provider = rig.provider().scopes(["a"]);
+    let with =
+        |provider: Provider| host(&rig, &folder).accounts_with(10, move |_| Ok(provider.clone()));
+    let (accounts, began) = (with(provider.clone()), rig.server.clock().now().wall());
+    for key in ["well", "removed", "refused"] {
+        accounts.get(key).sign_in_blocking(rig.server.sign_in()).unwrap();
+    }
+    let lone = tokens(serde_json::json!({ "access_token": "a", "expires_in": 30 }));
+    accounts.get("expired").sign_in_blocking(lone).unwrap();
+    let other = |key, provider| with(provider).get(key).sign_in_blocking(rig.server.sign_in());
+    other("narrow", rig.provider()).unwrap();
+    other("foreign", Provider::oauth2(rig.url("/token"), "another")).unwrap();
+    rig.advance(10);
+    accounts.remove_blocking("removed").unwrap();
+    rig.advance(10);
+    rig.server.set_revoked(true);
+    accounts.get("refused").refresh_blocking().unwrap_err();
+    rig.advance(20);
+
+    let restarted = with(provider);
+    let listed = list(&restarted);
+    assert_eq!(listed.len(), 6);
+    for account in listed {
+        let (key, after) =
+            (account.key().unwrap(), |count| Some(began + Duration::from_secs(count)));
+        let expected = match key {
+            "removed" => Some((SignedOut, after(10))),
+            "refused" => Some((Refused, after(20))),
+            "expired" => Some((NoRefreshToken, after(30))),
+            "narrow" => Some((OtherSettings, None)),
+            _ => None,
+        };
+        assert_eq!(account.reauth().map(|it| (it.reason, it.since)), expected, "{key}");
+        assert_eq!(account.is_signed_in(), key == "well", "{key}");
+        let keeper = restarted.get(key);
+        let call = if key == "well" { keeper.token_blocking() } else { keeper.refresh_blocking() };
+        let told = account.error().map(|it| it.kind()).or(expected.map(|_| ErrorKind::NeedsReauth));
+        assert_eq!(call.err().map(|it| it.kind()), told, "{key}");
+        assert!(key != "well" || account.granted_scopes() == ["a"]);
+        assert!(key != "refused" || account.reauth().unwrap().message.contains("invalid_grant"));
+    }
+}
