@@ -51,6 +51,12 @@ pub struct Policy {
     pub save_patience: Duration,
     /// The gap between looks for a new sign-in, and between tries at a failing store: 1 s.
     pub store_interval: Duration,
+    /// How long a token is lent without a look in the store, so that a sign-out elsewhere is noticed
+    /// in that time. `None`: until its next renewal.
+    ///
+    /// With a limit, calls fail once the store has been down for that long, and a record that has gone
+    /// from the store is a sign-out.
+    pub max_staleness: Option<Duration>,
     /// How many callers may wait for a token at once: 100,000.
     pub max_waiters: usize,
     /// How many exchanges a set of accounts has at one endpoint at once: 256, or 40 where each
@@ -90,6 +96,7 @@ impl Default for Policy {
             store_timeout: seconds(10),
             save_patience: seconds(2),
             store_interval: seconds(1),
+            max_staleness: None,
             max_waiters: 100_000,
             max_concurrent_exchanges: 256,
             breaker_threshold: 8,

@@ -72,6 +72,7 @@ use parts::renewal::{Renewal, Stage};
 use parts::replica::{Occasion, Replica};
 use parts::revocations::Revocations;
 use parts::schedule::Schedule;
+use parts::staleness::Staleness;
 use parts::token::TokenCache;
 use parts::waiters::{Awaited, Waiters};
 
@@ -99,6 +100,7 @@ pub struct Machine<T> {
     /// Why an exchange is needed, for as long as one is.
     demand: Option<Reason>,
     polling: Polling,
+    staleness: Staleness,
     renewal: Renewal,
     mailbox: Mailbox,
     /// `None` until the first.
@@ -127,6 +129,7 @@ impl<T: Clone> Machine<T> {
             replica.plant(seed, seed_hash, now);
         }
         let mut machine = Self {
+            staleness: Staleness::new(stored && policy.max_staleness.is_some()),
             policy,
             jitter,
             self_service,
@@ -262,7 +265,7 @@ impl<T: Clone> Machine<T> {
         let token = self.token.current().filter(|token| !token.is_rejected())?;
         let expiry = token.expires().unwrap_or(Moment::NEVER);
         let until = self.next_refresh(token).map_or(expiry, |point| point.earlier(expiry));
-        Some((self.lend(false)?, until))
+        Some((self.lend(false)?, until.earlier(self.next_look())))
     }
 
     /// The newest credential, whether or not it is usable.

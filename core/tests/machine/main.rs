@@ -22,6 +22,7 @@ mod rereads;
 mod revocation;
 mod slots;
 mod spent;
+mod staleness;
 mod store;
 mod subjects;
 mod suspicion;

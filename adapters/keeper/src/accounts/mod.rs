@@ -142,9 +142,9 @@ impl<T: Send + Sync + 'static> Accounts<T> {
 
     /// [Removes](Self::remove) the account, and deletes its record.
     ///
-    /// This is safe only once no other process has the account in memory: one that has not heard
-    /// of the sign-out would write its tokens back. So remove first, and purge after each process
-    /// has restarted or dropped the account.
+    /// This is safe if every process sets [`Policy::max_staleness`](crate::Policy). Otherwise one that
+    /// has the account in memory, and has not heard of the sign-out, would write its tokens back. So
+    /// then remove first, and purge after each process has restarted or dropped the account.
     ///
     /// # Errors
     ///

@@ -12,6 +12,7 @@ pub(super) mod renewal;
 pub(super) mod replica;
 pub(super) mod revocations;
 pub(super) mod schedule;
+pub(super) mod staleness;
 pub(super) mod suspicion;
 pub(super) mod token;
 pub(super) mod waiters;

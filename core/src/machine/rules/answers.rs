@@ -59,7 +59,7 @@ impl<T: Clone> Machine<T> {
         let now = cx.now;
         if let Some(suspect) = self.lend_suspect(now, true, |suspicion, _| suspicion.is_open()) {
             cx.wake(self.waiters.take_until(limit, |it| it == Awaited::Send), || suspect);
-        } else if self.good_token(now).is_some() {
+        } else if self.good_token(now).is_some() && !self.is_stale(now) {
             let waiters = self.waiters.take_until(limit, Awaited::takes_any_token);
             cx.wake(waiters, || self.token_or_error(now, false));
         }
@@ -99,8 +99,8 @@ impl<T: Clone> Machine<T> {
         waited: bool,
         admit: impl FnOnce(&mut Suspicion, &Policy) -> bool,
     ) -> Option<Answer<T>> {
-        let suspicion =
-            self.token.live_suspicion(now).filter(|_| self.backoff.refusal().is_none())?;
+        let may_lend = self.backoff.refusal().is_none() && !self.is_stale(now);
+        let suspicion = self.token.live_suspicion(now).filter(|_| may_lend)?;
         admit(suspicion, &self.policy).then(|| self.lend(waited).map(Answer::Token))?
     }
 }

@@ -17,6 +17,9 @@ impl<T: Clone> Machine<T> {
     pub(crate) fn acquire(&mut self, cx: &mut Context<T>, awaited: Awaited) {
         let now = cx.now;
         self.token.note_expiry(now);
+        if self.look_first(cx, awaited) {
+            return;
+        }
         let is_due = self.good_token(now).map(|token| token.is_due(now));
         match (self.state(now), is_due) {
             (State::Closed, _) => return cx.answer(closed()),

@@ -8,5 +8,6 @@ mod reconcile;
 mod rejections;
 mod results;
 mod revocation;
+mod staleness;
 mod state;
 mod steps;

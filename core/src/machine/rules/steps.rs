@@ -27,9 +27,10 @@ use crate::machine::{Action, Answer, Exchange, Machine, Outcome, Record, Role, S
 use crate::{Error, ErrorKind, RecordFault};
 
 impl<T: Clone> Machine<T> {
-    pub(crate) fn on_done(&mut self, cx: &mut Context<T>, step: StepId, outcome: Outcome<T>) {
-        let Some(stage) = self.renewal.stage_of(step) else { return };
-        match (stage.clone(), outcome) {
+    pub(crate) fn on_done(&mut self, cx: &mut Context<T>, step: StepId, mut outcome: Outcome<T>) {
+        let Some(stage) = self.renewal.stage_of(step).cloned() else { return };
+        self.note_sight(&stage, &mut outcome);
+        match (stage, outcome) {
             (Stage::Polling, Outcome::Loaded(Ok(stored))) => {
                 // A sign-in or sign-out since the poll began is newer than what it saw.
                 if !self.replica.is_unsaved() {
@@ -354,6 +355,9 @@ impl<T: Clone> Machine<T> {
     fn start(&mut self, cx: &mut Context<T>, stage: Stage, step: Step<T>) {
         if let Step::Load = step {
             self.polling.loading(&self.policy, cx.now);
+        }
+        if let Step::Load | Step::Save(_) = step {
+            self.staleness.begin_look(&self.policy, cx.now);
         }
         let id = self.renewal.start(&self.policy, cx.now, stage);
         cx.push(Action::Start(id, step));

@@ -616,3 +616,23 @@ fn a_listing_says_who_must_reconnect_and_agrees_with_a_call() {
         assert!(key != "refused" || account.reauth().unwrap().message.contains("invalid_grant"));
     }
 }
+
+#[test]
+fn with_a_bound_on_staleness_a_purge_reaches_every_host_and_is_not_undone() {
+    let (rig, folder) = (Rig::new(), tempfile::tempdir().unwrap());
+    let mut options = rig.options(rig.provider());
+    options.store = Some(Place::File(folder.path().join("tokens.json")));
+    options.policy.max_staleness = Some(Duration::from_secs(30));
+    let [ours, idle, refreshing] =
+        [(); 3].map(|()| options.clone().build(Kind::Ureq).unwrap().keeper().accounts(10));
+    sign_in(&rig, &idle, 1);
+    refreshing.get("user-0").token_blocking().unwrap();
+    ours.purge_blocking("user-0").unwrap();
+    assert_eq!(
+        refreshing.get("user-0").refresh_blocking().unwrap_err().kind(),
+        ErrorKind::NeedsReauth
+    );
+    rig.advance(30);
+    assert_eq!(idle.get("user-0").token_blocking().unwrap_err().kind(), ErrorKind::NeedsReauth);
+    assert!(list(&ours).is_empty() && rig.token_calls() == 0);
+}

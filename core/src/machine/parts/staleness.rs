@@ -1,0 +1,53 @@
+use alloc::boxed::Box;
+
+use crate::{Moment, Policy};
+
+/// How long ago the store was last seen, for [`Policy::max_staleness`]. It is empty without that.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Staleness(Option<Box<Sight>>);
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+struct Sight {
+    /// When the latest load or save began. What it shows may be as old as that.
+    began: Moment,
+    next_look: Moment,
+    stale_at: Moment,
+    /// That of the record that the store had.
+    sign_in: Option<u64>,
+}
+
+impl Staleness {
+    pub(crate) fn new(is_limited: bool) -> Self {
+        Self(is_limited.then(Box::default))
+    }
+
+    /// When a use of the token starts a look in the background.
+    pub(crate) fn next_look(&self) -> Moment {
+        self.0.as_ref().map_or(Moment::NEVER, |sight| sight.next_look)
+    }
+
+    /// When callers have to wait for one.
+    pub(crate) fn stale_at(&self) -> Moment {
+        self.0.as_ref().map_or(Moment::NEVER, |sight| sight.stale_at)
+    }
+
+    pub(crate) fn has_seen(&self, sign_in: u64) -> bool {
+        self.0.as_ref().is_some_and(|sight| sight.sign_in == Some(sign_in))
+    }
+
+    pub(crate) fn begin_look(&mut self, policy: &Policy, now: Moment) {
+        if let Some((sight, limit)) = self.0.as_mut().zip(policy.max_staleness) {
+            sight.began = now;
+            sight.next_look = now.after(policy.store_interval.min(limit / 2));
+        }
+    }
+
+    /// That look has found a record of `sign_in`, or none.
+    pub(crate) fn saw(&mut self, policy: &Policy, sign_in: Option<u64>) {
+        if let Some((sight, limit)) = self.0.as_mut().zip(policy.max_staleness) {
+            sight.next_look = sight.began.after(limit / 2);
+            sight.stale_at = sight.began.after(limit);
+            sight.sign_in = sign_in;
+        }
+    }
+}

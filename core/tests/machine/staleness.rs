@@ -1,0 +1,86 @@
+//! `Policy::max_staleness`.
+
+use crate::driver::*;
+
+/// It has just loaded and lent the token 1, and may go for `limit` seconds without a look.
+fn bounded(limit: u64) -> Driver {
+    let mut policy = Policy::default();
+    policy.max_staleness = Some(seconds(limit));
+    let mut it = Driver::new(Config::new(1).stored(true).policy(policy));
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(record(7, 0, 1), "wake 1 with token 1");
+    it
+}
+
+fn is_fresh_for(it: &Driver) -> Duration {
+    it.now.until(it.machine.fresh().unwrap().1)
+}
+
+#[test]
+fn steady_use_looks_in_the_background_and_stays_on_the_fast_path() {
+    let mut it = bounded(10);
+    assert_eq!(is_fresh_for(&it), seconds(5));
+    it.pass(seconds(5));
+    it.on(Event::Acquire, "token 1, load");
+    assert_eq!(is_fresh_for(&it), seconds(5));
+    it.pass(seconds(1));
+    it.loaded(record(7, 0, 1), "");
+    assert_eq!(is_fresh_for(&it), seconds(4));
+}
+
+#[test]
+fn past_the_bound_callers_share_one_look_and_fail_with_it() {
+    let mut it = bounded(10);
+    it.pass(seconds(10));
+    it.on(Event::Acquire, "wait, load");
+    it.on(Event::Send, "wait");
+    it.clone().loaded(Record::new(8, 0), "SignedOut, wake 2 with NeedsReauth");
+    it.done(Outcome::Loaded(Err(error(ErrorKind::Store))), "Failed(Store), wake 2 with Store");
+    it.on(Event::Acquire, "Store");
+    it.pass(seconds(1));
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(record(7, 0, 1), "wake 1 with token 1");
+}
+
+#[test]
+fn a_record_that_has_gone_is_a_sign_out_until_it_comes_back() {
+    let mut it = bounded(10);
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.loaded(None, "SignedOut, wake 1 with NeedsReauth, unlock");
+    it.unlocked("");
+    it.on(Event::StoreChanged, "load");
+    it.loaded(record(7, 0, 1), "SignedIn");
+
+    it.on(Event::SignIn(hour(2)), "SignedIn, wait, lock");
+    it.locked("load");
+    it.loaded(None, "save 2");
+}
+
+#[test]
+fn a_wait_for_the_lock_gives_way_to_a_look_and_an_exchange_needs_none() {
+    let mut it = bounded(10);
+    it.on(Event::Refresh, "wait, lock");
+    it.pass(seconds(10));
+    it.on(Event::Acquire, "wait, stop, unlock");
+    it.unlocked("load");
+    it.loaded(record(7, 0, 1), "wake 1 with token 1, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 1 Forced");
+    it.pass(seconds(20));
+    it.on(Event::Acquire, "token 1");
+}
+
+#[test]
+fn an_unsaved_token_is_not_lent_past_the_bound() {
+    let mut it = bounded(10);
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 1 Forced");
+    it.issued(hour(2), "save 2");
+    it.pass(seconds(2));
+    it.save_failed("Failed(Store), Refreshed, wake 1 with token 2");
+    it.on(Event::Acquire, "token 2");
+    it.pass(seconds(8));
+    it.on(Event::Acquire, "Store");
+}
