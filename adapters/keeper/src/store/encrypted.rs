@@ -68,7 +68,20 @@ impl<S: Store> EncryptedStore<S> {
     /// Turn this on for a new store, or once [`encrypt_all`](Self::encrypt_all) has run without it.
     #[must_use]
     pub fn refuse_clear(self) -> Self {
-        Self { refuses_clear: true, ..self }
+        Self { refuses_clear: true, migration: Arc::default(), ..self }
+    }
+
+    /// Reads encrypted records and keeps them so, but leaves the others in the clear, new ones too.
+    ///
+    /// This is the first step of a rolling deploy, while some processes have no key. Remove it once
+    /// they all have one.
+    #[must_use]
+    pub fn defer_encryption(self) -> Self {
+        Self {
+            refuses_clear: false,
+            migration: Arc::new(Mutex::new(Migration::deferred())),
+            ..self
+        }
     }
 
     /// Encrypts, with the first key, every record that is in the clear or under another of our
@@ -76,12 +89,16 @@ impl<S: Store> EncryptedStore<S> {
     ///
     /// # Errors
     ///
-    /// If the store fails or cannot list; or, once the rest are done, if no key opens a record.
+    /// If the store fails, cannot list or defers encryption; or, once the rest are done, if no key opens a record.
     ///
     /// # Cancel safety
     ///
     /// Each record is changed as a whole or not at all. Call it again for the rest.
     pub async fn encrypt_all(&self) -> Result<usize, Error> {
+        if !self.migration.lock().seals(false) {
+            let message = "this store defers encryption; remove .defer_encryption() first";
+            return Err(Error::new(ErrorKind::Usage, message));
+        }
         let mut page = vec![DEFAULT_KEY.to_owned()];
         let mut cursor = None;
         let mut is_last = false;
@@ -232,6 +249,9 @@ impl<S: Store> Store for EncryptedStore<S> {
     ) -> Result<(), Error> {
         let stored = self.stored_as(&lock.key, previous).await?;
         let was_encrypted = stored.as_deref().is_some_and(encryption::is_envelope);
+        if !self.migration.lock().seals(was_encrypted) {
+            return self.inner.save(&mut lock.inner, stored.as_deref(), record).await;
+        }
         if was_encrypted {
             self.keys.ensure_for_reset(&self.inner, &lock.key).await?;
         } else if !lock.has_sealed_copy {

@@ -37,13 +37,24 @@ pub enum Opened {
 pub struct Migration {
     /// The records that were in the clear when they were last loaded, by their keys in the store.
     in_the_clear: HashSet<String>,
+    is_deferred: bool,
 }
 
 impl Migration {
+    /// For a process whose siblings may have no key yet, and which so encrypts nothing first.
+    pub fn deferred() -> Self {
+        Self { is_deferred: true, ..Self::default() }
+    }
+
+    /// Whether a save is sealed, given whether what it replaces was.
+    pub fn seals(&self, was_sealed: bool) -> bool {
+        was_sealed || !self.is_deferred
+    }
+
     /// A keeper has loaded this record.
     pub fn loaded(&mut self, store_key: &str, opened: &Opened) {
         match opened {
-            Opened::Clear => self.in_the_clear.insert(store_key.into()),
+            Opened::Clear if !self.is_deferred => self.in_the_clear.insert(store_key.into()),
             _ => self.in_the_clear.remove(store_key),
         };
     }

@@ -245,3 +245,28 @@ fn the_store_beneath_is_asked_to_unlock_so_that_an_exit_can_wait_for_it() {
     assert_eq!(UNLOCKS.load(SeqCst), 1);
     assert_says(&format!("{keeper:?}"), "Closed");
 }
+
+#[test]
+fn in_a_rolling_deploy_each_step_reads_what_its_neighbours_write() {
+    let host = Host::signed_in();
+    let store = || EncryptedStore::new(FileStore::new(&host.path), key(1));
+    let with = |store| {
+        let builder =
+            tokenkeeper_ureq::Client::builder(host.rig.provider()).origin(host.rig.url(""));
+        AnyClient::Ureq(builder.store(store).build().unwrap())
+    };
+    let steps = [
+        start(&host, None),
+        with(store().defer_encryption()),
+        with(store()),
+        with(store().refuse_clear()),
+    ];
+    for (index, pair) in steps.windows(2).enumerate() {
+        for client in [&pair[1], &pair[0], &pair[1], &pair[0]] {
+            client.keeper().refresh_blocking().unwrap();
+        }
+        assert_eq!(fs::read_to_string(&host.path).unwrap().contains("refresh-"), index == 0);
+    }
+    let sweep = store().defer_encryption().encrypt_all_blocking();
+    assert_eq!(sweep.unwrap_err().kind(), ErrorKind::Usage);
+}
