@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_lite::future::block_on;
 use futures_timer::Delay;
-use tokenkeeper::store::Store;
+use tokenkeeper::store::{LeaseCommand, LeaseLock, Store};
 use tokenkeeper::{Error, ErrorKind};
 use tokenkeeper_test::check_store_holding;
 
@@ -159,4 +159,66 @@ fn each_mistake_is_named() {
     std::thread::scope(|scope| {
         cases.map(|(mistake, duty)| drop(scope.spawn(move || check(mistake, duty))))
     });
+}
+
+/// Its leases never run out.
+#[derive(Clone)]
+struct Leased {
+    confirms: bool,
+    records: Memory,
+    holders: Arc<Mutex<BTreeMap<String, String>>>,
+}
+
+impl Store for Leased {
+    type Lock = (LeaseLock, Lock);
+
+    async fn lock(&self, key: &str) -> Result<Self::Lock, Error> {
+        let (holders, name) = (Arc::clone(&self.holders), key.to_owned());
+        let send = move |command, us: &str| {
+            let mut holders = holders.lock().unwrap();
+            let is_ours = holders.get(&name).is_none_or(|holder| holder == us);
+            match command {
+                LeaseCommand::Release if is_ours => holders.remove(&name),
+                LeaseCommand::Take | LeaseCommand::TakeOver if is_ours => {
+                    holders.insert(name.clone(), us.into())
+                }
+                _ => None,
+            };
+            std::future::ready(Ok(is_ours))
+        };
+        Ok((LeaseLock::take(LEASE, send).await?, Lock(Some((self.records.clone(), key.into())))))
+    }
+
+    async fn confirm(&self, lock: &mut Self::Lock) -> Result<(), Error> {
+        if self.confirms { lock.0.confirm().await } else { Ok(()) }
+    }
+
+    async fn load(&self, key: &str, limit: usize) -> Result<Option<Vec<u8>>, Error> {
+        self.records.load(key, limit).await
+    }
+
+    async fn save(
+        &self,
+        lock: &mut Self::Lock,
+        previous: Option<&[u8]>,
+        new: &[u8],
+    ) -> Result<(), Error> {
+        self.records.save(&mut lock.1, previous, new).await
+    }
+
+    fn describe(&self, key: &str) -> String {
+        key.into()
+    }
+}
+
+#[test]
+fn a_lease_store_that_does_not_confirm_is_caught() {
+    let check = |confirms| {
+        let records =
+            Memory { mistake: Mistake::None, records: Arc::default(), locks: Arc::default() };
+        let store = Leased { confirms, records, holders: Arc::default() };
+        block_on(check_store_holding(Duration::ZERO, || store.clone()))
+    };
+    check(true).unwrap();
+    assert!(check(false).unwrap_err().to_string().contains("LeaseLock::confirm"));
 }

@@ -1,5 +1,7 @@
 //! A lock for a store whose server cannot tell when a holder has died.
 
+mod losing;
+
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -71,7 +73,8 @@ struct Server {
 
 impl LeaseLock {
     /// Waits for a lease of this `length`, and takes it. `send` gets each command and our name as
-    /// a holder. Commands must take effect in the order in which they were sent.
+    /// a holder. Commands should take effect in the order in which they were sent. If a release can
+    /// overtake a take that was given up on, the next holder may wait for that lease to run out.
     ///
     /// # Errors
     ///
@@ -119,6 +122,7 @@ impl LeaseLock {
     /// A lease that is yet to be taken, and the task that will renew it.
     fn new(server: Server) -> (Self, Task) {
         let server = Arc::new(server);
+        losing::note(&server);
         let latch = Arc::new(async_lock::Mutex::new(()));
         let _alive = latch.try_lock_arc();
         let lease = Self { server: Arc::clone(&server), renewer: None, prefetched: None, _alive };

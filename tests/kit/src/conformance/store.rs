@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use futures_lite::future::{or, try_zip};
 use futures_timer::Delay;
-use tokenkeeper::store::{DEFAULT_KEY, Store};
+use tokenkeeper::store::{DEFAULT_KEY, LeaseLock, Store};
 use tokenkeeper::{Error, ErrorKind};
 
 use super::require;
@@ -21,7 +21,8 @@ const ACCOUNTS: usize = 150;
 ///
 /// Each call of `open` must give a new handle on the same, empty storage, as another process
 /// would have. It runs on any executor, and leaves a few records behind. It holds a lock for 12 s,
-/// to see that a lease is renewed; for a longer lease use [`check_store_holding`].
+/// to see that a lease is renewed; for a longer lease use [`check_store_holding`]. If the lock is a
+/// [`LeaseLock`], it also takes that away, to see that the store confirms it.
 ///
 /// # Errors
 ///
@@ -44,6 +45,7 @@ pub async fn check_store_holding<S: Store>(
     check_edges(&ours, &theirs).await?;
     check_prefetch(&ours, &theirs).await?;
     check_many_accounts(&ours, &theirs).await?;
+    check_lost_lease(&ours, &theirs).await?;
 
     let _held = done("taking a free lock", ours.lock(DEFAULT_KEY)).await?;
     let second = within(span.max(WATCH), theirs.lock(DEFAULT_KEY)).await;
@@ -201,6 +203,22 @@ async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Viola
     for held in locks {
         ours.unlock(held).await;
     }
+    Ok(())
+}
+
+async fn check_lost_lease<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
+    let key = &"d".repeat(64);
+    let (held, is_lease) = LeaseLock::lose_after(done("taking a free lock", ours.lock(key))).await;
+    let mut lost = held?;
+    if is_lease {
+        let successor = done("taking a lease that was lost", theirs.lock(key)).await?;
+        let confirmed = within(WATCH, ours.confirm(&mut lost)).await;
+        let duty = "confirm must not succeed while another has the lease: call LeaseLock::confirm";
+        require(!matches!(confirmed, Some(Ok(()))), duty)?;
+        theirs.unlock(successor).await;
+        done("confirming a lease that has come free", ours.confirm(&mut lost)).await?;
+    }
+    ours.unlock(lost).await;
     Ok(())
 }
 
