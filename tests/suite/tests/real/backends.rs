@@ -34,19 +34,7 @@ impl Backend {
     }
 
     pub fn cluster() -> Self {
-        let start = |_| {
-            Redis::start(&["--cluster-enabled", "yes", "--cluster-port", &free_port().to_string()])
-        };
-        let nodes = Vec::from_iter((0..3).map(start));
-        for (node, slots) in
-            nodes.iter().zip([["0", "5000"], ["5001", "11000"], ["11001", "16383"]])
-        {
-            node.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", slots[0], slots[1]]);
-            let (_, bus): (String, String) = node.run(&["CONFIG", "GET", "cluster-port"]);
-            nodes[0].run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &node.port.to_string(), &bus]);
-        }
-        wait_for_cluster(&nodes);
-        Self::Cluster(nodes)
+        Self::Cluster(cluster(|| cluster_node(&[])))
     }
 
     pub fn postgres() -> Self {
@@ -55,7 +43,7 @@ impl Backend {
 
     pub fn pgbouncer() -> Self {
         let server = Postgres::start();
-        let (_process, url) = server.bouncer();
+        let (_process, url) = server.bouncer("transaction");
         Self::PgBouncer { server, url, _process }
     }
 
@@ -134,7 +122,28 @@ impl Watched {
     }
 }
 
-fn wait_for_cluster(nodes: &[Redis]) {
+pub fn cluster_node(arguments: &[&str]) -> Redis {
+    let bus = free_port().to_string();
+    Redis::start(&[&["--cluster-enabled", "yes", "--cluster-port", &bus], arguments].concat())
+}
+
+/// Three masters.
+pub fn cluster(start: impl Fn() -> Redis) -> Vec<Redis> {
+    let nodes = Vec::from_iter((0..3).map(|_| start()));
+    for (node, slots) in nodes.iter().zip([["0", "5000"], ["5001", "11000"], ["11001", "16383"]]) {
+        node.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", slots[0], slots[1]]);
+        introduce(&nodes[0], node);
+    }
+    wait_for_cluster(&nodes);
+    nodes
+}
+
+pub fn introduce(member: &Redis, new: &Redis) {
+    let (_, bus): (String, String) = new.run(&["CONFIG", "GET", "cluster-port"]);
+    member.run::<()>(&["CLUSTER", "MEET", "127.0.0.1", &new.port.to_string(), &bus]);
+}
+
+pub fn wait_for_cluster(nodes: &[Redis]) {
     let is_up =
         |node: &Redis| node.run::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok");
     eventually("the cluster is up", || nodes.iter().all(is_up));

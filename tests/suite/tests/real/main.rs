@@ -22,3 +22,4 @@ mod relay;
 mod second_release;
 mod sign_in;
 mod storms;
+mod troubles;

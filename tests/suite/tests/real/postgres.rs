@@ -35,6 +35,32 @@ impl Postgres {
         it
     }
 
+    /// A standby that follows this server.
+    pub fn standby(&self) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        chown(&folder, Some(self.user), None).unwrap();
+        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o700)).unwrap();
+        let mut it = Self { port: free_port(), process: None, user: self.user, folder };
+        let arguments = ["-D", ".", "-R", "-N", "-c", "fast", "-d", &self.url()];
+        assert!(it.command("pg_basebackup").args(arguments).status().unwrap().success());
+        it.restart();
+        it
+    }
+
+    /// Restarts it with these settings, each as `name = value`.
+    pub fn set(&mut self, settings: &[&str]) {
+        settings.iter().for_each(|it| drop(self.run(&format!("ALTER SYSTEM SET {it}"))));
+        self.restart();
+    }
+
+    /// Runs `sql` in a transaction, which stays open until the result is dropped.
+    pub fn begin(&self, sql: &str) -> Process {
+        let mut session = Process::start(Command::new("psql").args([&self.url(), "-XAtq"]));
+        session.say(format!("BEGIN; {sql}; SELECT 'open';"));
+        while session.line() != "open" {}
+        session
+    }
+
     /// It comes back with all that it had acknowledged.
     pub fn restart(&mut self) {
         self.crash();
@@ -61,13 +87,13 @@ impl Postgres {
         String::from_utf8(done.stdout).unwrap().trim().into()
     }
 
-    /// PgBouncer in transaction mode, with two connections to the server; and its URL.
-    pub fn bouncer(&self) -> (Process, String) {
+    /// PgBouncer in this mode, with two connections to the server; and its URL.
+    pub fn bouncer(&self, mode: &str) -> (Process, String) {
         let port = free_port();
         let settings = format!(
             "[databases]\npostgres = host=127.0.0.1 port={} user=app\n[pgbouncer]\n\
              listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n\
-             pool_mode = transaction\ndefault_pool_size = 2\nserver_login_retry = 1\n",
+             pool_mode = {mode}\ndefault_pool_size = 2\nserver_login_retry = 1\n",
             self.port
         );
         self.write("bouncer.ini", &settings);
@@ -76,7 +102,7 @@ impl Postgres {
         (process, url(port))
     }
 
-    fn write(&self, name: &str, text: &str) {
+    pub fn write(&self, name: &str, text: &str) {
         let path = self.folder.path().join(name);
         std::fs::write(&path, text).unwrap();
         std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
