@@ -31,6 +31,7 @@ step_sim() {
 
 # A workspace of their own, so that plain `cargo test` need not build them.
 step_adopters() {
+  need_mariadb
   local arguments=(--quiet --locked --manifest-path tests/adopters/Cargo.toml --target-dir target)
   cargo clippy "${arguments[@]}" --all-targets -- -D warnings
   cargo test "${arguments[@]}"

@@ -57,7 +57,7 @@ need_glewlwyd() {
 }
 
 need_servers() {
-  need node:nodejs npm:npm flock:util-linux prlimit:util-linux redis-server:redis-server
+  need openssl:openssl node:nodejs npm:npm flock:util-linux prlimit:util-linux redis-server:redis-server
   PATH="$PATH:/usr/sbin"
   command -v initdb >/dev/null || need pg_ctlcluster:postgresql
   need pgbouncer:pgbouncer redis-cli:redis-tools redis-sentinel:redis-sentinel
@@ -78,11 +78,18 @@ need_keychain() {
   need gnome-keyring-daemon:gnome-keyring dbus-daemon:dbus
 }
 
+# The core package alone starts no service.
+need_mariadb() {
+  PATH="$PATH:/usr/sbin"
+  need mariadbd:mariadb-server-core
+}
+
 step_setup() {
   command -v cargo >/dev/null || fail "install Rust first: https://rustup.rs"
   cargo clippy --version >/dev/null && cargo fmt --version >/dev/null || rustup component add clippy rustfmt
   need cc:gcc c++:g++
   need_servers
+  need_mariadb
   need_browser
   need_keychain
 }
