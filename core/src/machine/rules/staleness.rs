@@ -40,7 +40,7 @@ impl<T: Clone> Machine<T> {
             return false;
         }
         let outage = self.backoff.error(now).filter(|error| error.kind() == ErrorKind::Store);
-        match outage.or(self.replica.is_unsaved().then(unconfirmed)) {
+        match outage.or(self.replica.is_save_overdue().then(unconfirmed)) {
             Some(error) => cx.answer(Answer::Failed(error)),
             None => {
                 self.wait(cx, awaited);
@@ -77,7 +77,7 @@ impl<T: Clone> Machine<T> {
         }
         self.polling.request();
         match self.renewal.stage() {
-            _ if self.backoff.reply_lost() => {}
+            _ if self.backoff.reply_lost() || self.replica.is_unsaved() => {}
             Some(Stage::Queued) => self.renewal.end(),
             Some(Stage::Locking) => {
                 self.stop_step(cx);
@@ -97,7 +97,8 @@ impl<T: Clone> Machine<T> {
                     | Stage::SavingThrottle { .. }
             )
         );
-        has_lock || (self.replica.is_unsaved() && !self.replica.is_save_overdue())
+        let is_saving = self.replica.is_unsaved() && self.renewal.stage().is_some();
+        has_lock || (is_saving && !self.replica.is_save_overdue())
     }
 }
 

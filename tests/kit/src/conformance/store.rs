@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use futures_lite::future::{or, try_zip};
 use futures_timer::Delay;
-use tokenkeeper::store::{DEFAULT_KEY, LeaseLock, Store};
+use tokenkeeper::store::{DEFAULT_KEY, Store};
 use tokenkeeper::{Error, ErrorKind};
 
 use super::require;
@@ -22,7 +22,7 @@ const ACCOUNTS: usize = 150;
 /// Each call of `open` must give a new handle on the same, empty storage, as another process
 /// would have. It runs on any executor, and leaves a few records behind. It holds a lock for 12 s,
 /// to see that a lease is renewed; for a longer lease use [`check_store_holding`]. If the lock is a
-/// [`LeaseLock`], it also takes that away, to see that the store confirms it.
+/// `LeaseLock`, it also takes that away, to see that the store confirms it.
 ///
 /// # Errors
 ///
@@ -45,6 +45,7 @@ pub async fn check_store_holding<S: Store>(
     check_edges(&ours, &theirs).await?;
     check_prefetch(&ours, &theirs).await?;
     check_many_accounts(&ours, &theirs).await?;
+    #[cfg(not(target_family = "wasm"))]
     check_lost_lease(&ours, &theirs).await?;
 
     let _held = done("taking a free lock", ours.lock(DEFAULT_KEY)).await?;
@@ -206,9 +207,11 @@ async fn check_many_accounts<S: Store>(ours: &S, theirs: &S) -> Result<(), Viola
     Ok(())
 }
 
+#[cfg(not(target_family = "wasm"))]
 async fn check_lost_lease<S: Store>(ours: &S, theirs: &S) -> Result<(), Violation> {
     let key = &"d".repeat(64);
-    let (held, is_lease) = LeaseLock::lose_after(done("taking a free lock", ours.lock(key))).await;
+    let (held, is_lease) =
+        tokenkeeper::store::LeaseLock::lose_after(done("taking a free lock", ours.lock(key))).await;
     let mut lost = held?;
     if is_lease {
         let successor = done("taking a lease that was lost", theirs.lock(key)).await?;

@@ -230,7 +230,7 @@ fn a_scope_is_added_for_new_sign_ins_and_older_ones_go_on() {
             hand_in(&new, "a b");
         }
         // A process that has not been upgraded yet takes nothing away for good.
-        [&old, &new].map(|it| it.keeper().refresh_blocking().unwrap());
+        [&old, &new].iter().for_each(|it| drop(it.keeper().refresh_blocking().unwrap()));
         assert_eq!(granted().unwrap(), "a b");
         assert_eq!(scopes_sent(rig), ["a", "a", "a b"].map(|it| Some(it.into())));
     }
@@ -246,6 +246,6 @@ fn an_added_scope_is_not_asked_for_alone_or_once_declined_and_a_service_simply_a
         rig.signed_in(Kind::Ureq, added(rig.provider().scopes(["a"])), tokens(response("a"))),
         rig.service(Kind::Ureq, added(rig.provider().scopes(["a"])).client_credentials()),
     ];
-    clients.map(|it| it.keeper().refresh_blocking().unwrap());
+    clients.iter().for_each(|it| drop(it.keeper().refresh_blocking().unwrap()));
     assert_eq!(scopes_sent(&rig), [None, Some("a".into()), Some("a b".into())]);
 }
