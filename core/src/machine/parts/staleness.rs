@@ -1,6 +1,6 @@
 use alloc::boxed::Box;
 
-use crate::{Moment, Policy};
+use crate::{Error, Moment, Policy};
 
 /// How long ago the store was last seen, for [`Policy::max_staleness`]. It is empty without that.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
@@ -14,6 +14,8 @@ struct Sight {
     stale_at: Moment,
     /// That of the record that the store had.
     sign_in: Option<u64>,
+    /// Why the last try at a save has failed.
+    save_failure: Option<Error>,
 }
 
 impl Staleness {
@@ -33,6 +35,16 @@ impl Staleness {
 
     pub(crate) fn has_seen(&self, sign_in: u64) -> bool {
         self.0.as_ref().is_some_and(|sight| sight.sign_in == Some(sign_in))
+    }
+
+    pub(crate) fn save_failure(&self) -> Option<&Error> {
+        self.0.as_ref()?.save_failure.as_ref()
+    }
+
+    pub(crate) fn save_failed(&mut self, error: &Error) {
+        if let Some(sight) = &mut self.0 {
+            sight.save_failure = Some(error.clone());
+        }
     }
 
     pub(crate) fn begin_look(&mut self, policy: &Policy, now: Moment) {

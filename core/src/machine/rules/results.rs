@@ -66,6 +66,7 @@ impl<T: Clone> Machine<T> {
     pub(super) fn not_saved(&mut self, cx: &mut Context<T>, error: &Error) {
         let message = format!("{}; the change is kept in memory and retried", error.message());
         let error = error.clone().with_message(message);
+        self.staleness.save_failed(&error);
         if self.replica.lose_patience(cx.now) {
             cx.notify(Change::Failed(error.clone()));
         }

@@ -7,7 +7,7 @@ use crate::machine::parts::context::Context;
 use crate::machine::parts::renewal::{Retry, Stage};
 use crate::machine::parts::waiters::Awaited;
 use crate::machine::{Answer, Machine, Outcome, Record, State};
-use crate::{Error, ErrorKind, Moment};
+use crate::{ErrorKind, Moment};
 
 impl<T: Clone> Machine<T> {
     pub(super) fn is_stale(&self, now: Moment) -> bool {
@@ -40,7 +40,8 @@ impl<T: Clone> Machine<T> {
             return false;
         }
         let outage = self.backoff.error(now).filter(|error| error.kind() == ErrorKind::Store);
-        match outage.or(self.replica.is_save_overdue().then(unconfirmed)) {
+        let unsaved = self.staleness.save_failure().filter(|_| self.replica.is_save_overdue());
+        match unsaved.cloned().or(outage) {
             Some(error) => cx.answer(Answer::Failed(error)),
             None => {
                 self.wait(cx, awaited);
@@ -100,10 +101,4 @@ impl<T: Clone> Machine<T> {
         let is_saving = self.replica.is_unsaved() && self.renewal.stage().is_some();
         has_lock || (is_saving && !self.replica.is_save_overdue())
     }
-}
-
-fn unconfirmed() -> Error {
-    let message = "the store has been failing for longer than Policy::max_staleness, so the \
-                   sign-in may have ended elsewhere";
-    Error::new(ErrorKind::Store, message)
 }
