@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use tokenkeeper_core::machine::Event;
+use tokenkeeper_core::machine::{Event, RecordPlace};
 
 use super::waiting::ask_for_completion;
 use super::{Account, Credential, Driver};
@@ -97,6 +97,14 @@ impl<T: Credential> Driver<T> {
         self.audiences.as_ref()?;
         let ours = self.state.lock().machine.turn();
         self.other_audiences().find(|other| ours.comes_after(other.state.lock().machine.turn()))
+    }
+
+    /// Once the main audience has moved its record aside, the others do too, or a reset would miss them.
+    pub(super) fn follow_record(self: &Arc<Self>) {
+        let place = self.main().record.lock().place;
+        if place != RecordPlace::Usual {
+            self.record.lock().place = place;
+        }
     }
 
     pub(super) async fn flush(self: &Arc<Self>) -> Result<(), Error> {

@@ -21,6 +21,7 @@ pub(super) fn spawn<T: Credential>(driver: &Arc<Driver<T>>) {
 }
 
 async fn run<T: Credential>(driver: Arc<Driver<T>>, mut supervisor: Supervisor<T>) {
+    driver.follow_record();
     let mut transaction = driver.transaction();
     while let Some((id, step)) = poll_fn(|cx| supervisor.poll_next(cx)).await {
         let began = driver.runtime().now().monotonic();

@@ -15,7 +15,7 @@ pub(crate) type Peeked = (Option<String>, Record<()>);
 /// What a keeper remembers of its record from one renewal to the next.
 #[derive(Default)]
 pub(crate) struct RecordState {
-    pub(super) place: RecordPlace,
+    pub place: RecordPlace,
     /// Only for an app's own format.
     mirror: Option<Box<Mirror>>,
 }
