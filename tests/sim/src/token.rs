@@ -5,6 +5,8 @@ use std::fmt;
 /// Every secret in a run begins with this, so that a leak is easy to find.
 pub const SECRET: &str = "hush-";
 
+pub const ADDED_SCOPE: &str = "calendar";
+
 const USERS: [&str; 5] = ["ann", "bob", "cy", "di", "ed"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -28,7 +28,7 @@ fn credential(
     exchange: &Message,
 ) -> (Option<usize>, Option<(Option<usize>, usize)>) {
     let place = match history.has(Store) {
-        true => history.lives[exchange.life].has_new_settings.into(),
+        true => history.settings(history.lives[exchange.life]),
         false => exchange.life,
     };
     (
@@ -46,7 +46,8 @@ fn no_overlap(history: &History, judgement: &mut Judgement, first: &Message, sec
         let limits = [
             (lost(first) || lost(second), Limit::LostLease),
             (
-                history.had(&[NewSettings], Stamp::default(), second.left)
+                (history.had(&[NewSettings], Stamp::default(), second.left)
+                    || history.has(AddedScope))
                     && first.refreshes().is_none(),
                 Limit::OtherSettings,
             ),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokenkeeper::ErrorKind;
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, Outcome, Route, Stamp, Verdict, Work};
+use crate::history::{Call, History, Outcome, Route, STORE_TROUBLES, Stamp, Verdict, Work};
 use crate::host::Host;
 use crate::plan::Feature::*;
 use crate::token::Token;
@@ -111,6 +111,12 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             (was_emptied && is_service && history.has(NoBookkeeping), Limit::EmptiedFile),
             (history.had_wrong_clock(call.ended), Limit::WallClocks),
             (history.may_be_unusable(call.life, call.account, call.ended), Limit::OtherSettings),
+            (
+                history.has(MaxStaleness)
+                    && (history.had(STORE_TROUBLES, source.left, call.ended)
+                        || history.had_in(call.life, &[DeadTask], source.left, call.ended)),
+                Limit::Stale,
+            ),
         ];
         judgement.fail_unless(&limits, "G6-withheld", || {
             format!("{call} failed, though {token} was good")

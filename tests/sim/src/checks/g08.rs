@@ -1,9 +1,13 @@
 //! G8. A sign-out wins, and nobody gets another user's token.
 
+use std::time::Duration;
+
 use super::{Judgement, Limit};
 use crate::history::{Call, History, Origin, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 use crate::token::{Token, user};
+
+const ROUND_TRIP: Duration = Duration::from_millis(8);
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
     for (index, call) in history.calls.iter().enumerate() {
@@ -29,10 +33,21 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         is_the_caller_s(history, judgement, call, token);
         let ending = history.ending(call.life, history.user(token.grant));
         if let Some(ending) = ending.filter(|it| it.ended < call.began) {
-            let limits = [(
-                ending.life != call.life && call.life < first_life_after(history, ending.ended),
-                Limit::NotYetSeen,
-            )];
+            let may_not_know =
+                ending.life != call.life && call.life < first_life_after(history, ending.ended);
+            // A call that joins a look under way gets what that has seen.
+            let has_had_to_look = history
+                .policy
+                .max_staleness
+                .is_some_and(|limit| call.began.since(ending.ended) > limit + ROUND_TRIP);
+            let limits = [
+                (may_not_know && !has_had_to_look, Limit::NotYetSeen),
+                (
+                    may_not_know
+                        && history.lost_lease(call.life, call.account, Stamp::default(), used),
+                    Limit::LostLease,
+                ),
+            ];
             let limits =
                 [&limits[..], &ways_back(history, history.user(token.grant), ending, used)]
                     .concat();

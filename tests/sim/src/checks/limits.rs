@@ -44,6 +44,8 @@ limits! {
     HashesOnly "fleets.md" "passes over those that are known only by their hash",
     Queue "fleets.md" "A keep-alive that has queued for that long is tried again in the next round",
     Breaker "fleets.md" "breaker stops the calls altogether while the endpoint is failing",
+    BareRefreshToken "fleets.md" "A bare refresh token counts as an older sign-in",
+    Stale "stores.md" "calls fail once the store has been down for that long",
     StoreFailure "stores.md" "No refresh token is sent without the lock",
     EndedSignIn "stores.md" "A sign-in remembers the first refresh token that it has spent",
 }

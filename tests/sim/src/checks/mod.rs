@@ -20,7 +20,9 @@ mod g14;
 mod independence;
 mod keep_alive;
 mod limits;
+mod reports;
 mod revoked;
+mod scopes;
 
 use std::collections::BTreeMap;
 
@@ -49,7 +51,9 @@ const CHECKERS: &[fn(&History, &mut Judgement)] = &[
     closed::check,
     independence::check,
     keep_alive::check,
+    reports::check,
     revoked::check,
+    scopes::check,
 ];
 
 /// Names what was broken, such as `G2-sent-twice`.

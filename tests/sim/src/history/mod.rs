@@ -53,7 +53,9 @@ pub struct History {
 pub struct Life {
     pub process: usize,
     pub key: Key,
+    pub defers_encryption: bool,
     pub has_new_settings: bool,
+    pub has_added_scope: bool,
     /// The grant whose first refresh token is in its configuration.
     pub seed: Option<usize>,
     pub ended: Stamp,
@@ -71,6 +73,7 @@ pub enum Key {
 pub struct Grant {
     pub account: usize,
     pub origin: Origin,
+    pub has_added_scope: bool,
     pub revoked: Stamp,
 }
 
@@ -108,6 +111,7 @@ pub enum Work {
     SignOut,
     Revoke,
     Reset,
+    Purge,
     /// For accounts that may be idle for so long.
     KeepAlive(Duration),
     List,
@@ -148,6 +152,10 @@ pub enum Outcome {
     Done,
     Status(u16),
     Token(Option<Token>),
+    /// Each account that a listing has described, and whether it must reconnect.
+    Listed(Vec<(usize, bool)>),
+    /// The accounts that a round of keep-alive says that it has refreshed.
+    Refreshed(Vec<usize>),
     Failed(Error),
 }
 
@@ -403,7 +411,10 @@ impl Call {
 
     /// Whether it changes who is signed in.
     pub fn is_switch(&self) -> bool {
-        matches!(self.work, Work::SignIn(..) | Work::SignOut | Work::Revoke | Work::Reset)
+        matches!(
+            self.work,
+            Work::SignIn(..) | Work::SignOut | Work::Revoke | Work::Reset | Work::Purge
+        )
     }
 
     /// The API that it wants a token for.

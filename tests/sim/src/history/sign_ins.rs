@@ -1,6 +1,6 @@
 //! Who is signed in, as far as the callers can tell from their own calls.
 
-use super::{Call, History, Key, Origin, Stamp, Way, Work};
+use super::{Call, History, Key, Life, Origin, Stamp, Way, Work};
 use crate::plan::Feature;
 
 impl History {
@@ -84,13 +84,19 @@ impl History {
                 .any(|it| follows_damage(it) || switches().any(|other| is_rival(it, other)))
     }
 
+    /// Tells apart processes that cannot use each other's records. To a service, an added scope is a new setting.
+    pub fn settings(&self, life: Life) -> usize {
+        let asks_for_more = life.has_added_scope && self.plan.features.is_self_service();
+        usize::from(life.has_new_settings) + 2 * usize::from(asks_for_more)
+    }
+
     /// Whether the store may hold a record that this process has no means to use.
     pub fn may_be_unusable(&self, life: usize, account: usize, by: Stamp) -> bool {
         let ours = self.lives[life];
         let writes = self.writes.iter().filter(|it| it.account == account && it.at < by);
         writes.map(|write| write.life.map(|life| self.lives[life])).any(|writer| {
             writer.is_none_or(|theirs| {
-                theirs.has_new_settings != ours.has_new_settings
+                self.settings(theirs) != self.settings(ours)
                     || (theirs.key != ours.key && theirs.key != Key::None)
             })
         })

@@ -44,6 +44,8 @@ features! {
         GraceWindow 10,
         /// Users grant only one of the two scopes.
         DeclinedScope 12,
+        /// Processes ask for a further scope from their first restart on, and older sign-ins go on.
+        AddedScope 10,
         ShortTokens 25,
         NoLifetime 8,
         /// The first sign-in is a refresh token in every process's configuration.
@@ -60,7 +62,10 @@ features! {
         Encryption 15,
         /// Processes get their key at their first restart.
         LateEncryption 5,
+        /// They defer encryption until all have the key.
+        DeferredEncryption 4,
         RefuseClear 4,
+        MaxStaleness 15,
         Audiences 35,
         Dpop 15,
         Nonces 8,
@@ -106,6 +111,7 @@ features! {
         SignOut 30,
         Revoke 30,
         Reset 8,
+        Purge 6,
         KeepAlive 14,
         List 6,
         Reload 15,
@@ -186,6 +192,7 @@ const OF_SIGN_INS: &[Feature] = &[
 /// What means nothing to a session in cookies.
 const OF_OAUTH: &[Feature] = &[
     DeclinedScope,
+    AddedScope,
     Seed,
     OwnFormat,
     Audiences,
@@ -212,7 +219,9 @@ impl Feature {
         match self {
             Seed | Lease | OwnFormat | Encryption | NewSettings => &[Store],
             StoreDown | StoreHangs | LostAck | SlowAck | UnreadableRecord => &[Store],
-            Damage | ForeignRecord => &[Store],
+            Damage | ForeignRecord | MaxStaleness => &[Store],
+            DeferredEncryption => &[LateEncryption],
+            Purge => &[Accounts, MaxStaleness],
             ShortLease | LongLease => &[Lease],
             NoBookkeeping | NoAccessToken | NoExpiry => &[OwnFormat],
             LateEncryption | RefuseClear | WrongKey => &[Encryption],

@@ -27,6 +27,7 @@ pub struct Plan {
     short_lease: Duration,
     long_lease: Duration,
     few_slots: usize,
+    max_staleness: Duration,
     pub steps: Vec<Step>,
     /// Whether the run goes on to see that all works again. Only shrinking turns this off.
     pub has_recovery: bool,
@@ -66,6 +67,7 @@ impl Plan {
             short_lease: spread(rng, 100 * MILLISECOND, SECOND),
             long_lease: spread(rng, 30 * SECOND, 300 * SECOND),
             few_slots: rng.usize(1..=4),
+            max_staleness: spread(rng, 50 * MILLISECOND, 600 * SECOND),
             steps: Step::draw_all(rng, &features, pair),
             has_recovery: true,
             features,
@@ -92,6 +94,7 @@ impl Plan {
         let mut policy = Policy::default();
         self.timings().for_each(|timing| timing.apply(&mut policy));
         policy.wait_for_early_refresh = self.has(Feature::WaitForEarlyRefresh);
+        policy.max_staleness = self.has(Feature::MaxStaleness).then_some(self.max_staleness);
         if self.has(Feature::NoQuickRetries) {
             policy.quick_retries = 0;
         }
@@ -216,6 +219,9 @@ impl fmt::Display for Plan {
         }
         if self.has(Feature::FewSlots) {
             write!(f, ", max_concurrent_exchanges = {}", self.few_slots)?;
+        }
+        if self.has(Feature::MaxStaleness) {
+            write!(f, ", max_staleness = {:?}", self.max_staleness)?;
         }
         self.timings().try_for_each(|timing| write!(f, ", {} = {:?}", timing.name, timing.value))
     }

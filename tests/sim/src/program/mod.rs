@@ -172,6 +172,9 @@ fn with_store(
         Some(key) if settings.has(Feature::RefuseClear) => {
             builder.store(EncryptedStore::new(store, key).refuse_clear())
         }
+        Some(key) if settings.life.defers_encryption => {
+            builder.store(EncryptedStore::new(store, key).defer_encryption())
+        }
         Some(key) => builder.store(EncryptedStore::new(store, key)),
     }
 }

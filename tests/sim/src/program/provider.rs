@@ -7,7 +7,7 @@ use tokenkeeper::{Audience, ClientAuth, DpopKey, Provider, presets};
 use crate::history::{Life, Origin};
 use crate::host::Host;
 use crate::plan::{Feature, Plan};
-use crate::token::{Api, Token};
+use crate::token::{ADDED_SCOPE, Api, Token};
 use crate::world::{CLIENT_SECRET, World};
 
 pub(super) const HOSTILE_ACCOUNT: &str = "hostile";
@@ -21,7 +21,12 @@ pub(super) struct Settings {
     subjects: Arc<[Token]>,
 }
 
-pub fn scopes(life: Life) -> &'static [&'static str] {
+/// What its sign-ins ask for.
+pub fn scopes(life: Life) -> Vec<&'static str> {
+    bound_scopes(life).iter().copied().chain(life.has_added_scope.then_some(ADDED_SCOPE)).collect()
+}
+
+fn bound_scopes(life: Life) -> &'static [&'static str] {
     if life.has_new_settings { &["read", "write", "admin"] } else { &["read", "write"] }
 }
 
@@ -71,7 +76,10 @@ impl Settings {
                     .expected_issuer(issuer.url("/"))
                     .client_auth(ClientAuth::Post)
             };
-            oauth.client_secret(CLIENT_SECRET).scopes(scopes(self.life))
+            oauth
+                .client_secret(CLIENT_SECRET)
+                .scopes(bound_scopes(self.life))
+                .added_scopes(self.life.has_added_scope.then_some(ADDED_SCOPE))
         };
         match self.has(Feature::OwnProviders) {
             true => provider.base_url(Host::Shop(account).url("")),

@@ -3,12 +3,12 @@
 use futures_lite::future::or;
 use tokenkeeper::{Accounts, Error, Keeper, Reply, Tokens};
 
-use super::{HOSTILE_ACCOUNT, Program, request::Post};
+use super::{HOSTILE_ACCOUNT, Program, account_number, request::Post};
 use crate::history::{Call, Origin, Outcome, Route, Stamp, Way, Work};
 use crate::host::Host;
 use crate::plan::Feature;
-use crate::token::{Api, Token};
-use crate::world::Pair;
+use crate::token::{Api, SECRET, Token};
+use crate::world::{Pair, account_name};
 
 const CALLBACK: &str = "https://app.test/callback";
 
@@ -97,12 +97,22 @@ impl Program {
                     self.client.keeper(account).reset().await?;
                 }
             }
-            Work::KeepAlive(max_idle) => self.accounts().keep_alive_once(max_idle).await?,
+            Work::Purge => self.accounts().purge(&account_name(account)).await?,
+            Work::KeepAlive(max_idle) => {
+                let report = self.accounts().keep_alive_round(max_idle).await?;
+                self.world().state().show(format!("{report:?}"));
+                let named = report.refreshed.iter().filter(|name| name.starts_with(SECRET));
+                return Ok(Outcome::Refreshed(named.map(|name| account_number(name)).collect()));
+            }
             Work::List => {
                 let page = self.accounts().list(None, 100).await?;
                 let keeper = self.client.keeper(account);
                 let shown = format!("{page:?} {keeper:?} {:?}", self.client.session);
                 self.world().state().show(shown);
+                let readable = page.accounts.iter().filter(|it| it.error().is_none());
+                let listed = readable
+                    .filter_map(|it| Some((account_number(it.key()?), it.reauth().is_some())));
+                return Ok(Outcome::Listed(listed.collect()));
             }
             Work::Close => {
                 let closed = self.client.close().await;
@@ -155,7 +165,7 @@ impl Program {
 
     fn new_grant(&self, account: usize, origin: Origin) -> usize {
         let mut state = self.world().state();
-        state.grant(account, origin, super::scopes(self.settings.life));
+        state.grant(account, origin, &super::scopes(self.settings.life));
         state.history.grants.len() - 1
     }
 

@@ -86,9 +86,17 @@ impl Run {
         let has_key = self.plan.has(Feature::Encryption) && !self.plan.has(Feature::LateEncryption);
         let key = if has_key { Key::Right } else { Key::None };
         let seed = self.plan.has(Feature::Seed).then_some(0);
-        let first = Life { process: 0, key, has_new_settings: false, seed, ended: Stamp::NEVER };
+        let first = Life {
+            process: 0,
+            key,
+            defers_encryption: false,
+            has_new_settings: false,
+            has_added_scope: false,
+            seed,
+            ended: Stamp::NEVER,
+        };
         if seed.is_some() {
-            self.world.state().grant(0, Origin::SignIn, scopes(first));
+            self.world.state().grant(0, Origin::SignIn, &scopes(first));
         }
         for process in 0..self.plan.processes() {
             for account in
@@ -152,6 +160,10 @@ impl Run {
         let (old, mut state) = (self.processes[process].life, self.world.state());
         let mut life = state.history.lives[old];
         life.key = if self.plan.has(Feature::Encryption) { Key::Right } else { Key::None };
+        let mut siblings = self.processes.iter().filter(|it| it.life != old);
+        life.defers_encryption = self.plan.has(Feature::DeferredEncryption)
+            && siblings.any(|it| state.history.lives[it.life].key == Key::None);
+        life.has_added_scope = self.plan.has(Feature::AddedScope);
         change(&mut life);
         state.note(|history| format!("p{old} ends, and p{} starts", history.lives.len()));
         drop(state);

@@ -47,6 +47,7 @@ impl Run {
             Feature::SignOut => Work::SignOut,
             Feature::Revoke => Work::Revoke,
             Feature::Reset => Work::Reset,
+            Feature::Purge => Work::Purge,
             Feature::KeepAlive => Work::KeepAlive(span),
             Feature::List => Work::List,
             Feature::Close => Work::Close,
@@ -139,7 +140,7 @@ impl Run {
             Feature::NewSeed => {
                 let mut state = self.world.state();
                 let scopes = scopes(state.history.lives[self.processes[process].life]);
-                let seed = state.grant(0, Origin::SignIn, scopes).refresh.map(|token| token.grant);
+                let seed = state.grant(0, Origin::SignIn, &scopes).refresh.map(|token| token.grant);
                 drop(state);
                 self.restart(process, |life| life.seed = seed)?;
             }

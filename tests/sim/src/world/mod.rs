@@ -15,7 +15,7 @@ use tokenkeeper_test::Clock;
 
 pub use logs::Logs;
 pub use runtime::ProcessRuntime;
-pub use server::{CLIENT_SECRET, Pair, Server};
+pub use server::{CLIENT_SECRET, Pair, Server, parameter};
 pub use store::{Records, Store, account_name, encryption_key};
 
 use crate::history::{History, Stamp, Trouble};

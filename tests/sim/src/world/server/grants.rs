@@ -11,7 +11,7 @@ use super::reply;
 use crate::history::{Grant, Origin, Stamp};
 use crate::host::{DOMAIN, Host};
 use crate::plan::Feature;
-use crate::token::{Api, Token};
+use crate::token::{ADDED_SCOPE, Api, Token};
 use crate::world::State;
 
 pub(super) struct Granted {
@@ -47,13 +47,10 @@ impl State {
         let declines = origin == Origin::SignIn && self.has(Feature::DeclinedScope);
         let scopes =
             scopes[..if declines { 1 } else { scopes.len() }].iter().map(|it| it.to_string());
-        self.server.grants.push(Granted {
-            server,
-            scopes: scopes.collect(),
-            keys: BTreeMap::new(),
-            newest: 0,
-        });
-        self.history.grants.push(Grant { account, origin, revoked: Stamp::NEVER });
+        let scopes = Vec::from_iter(scopes);
+        let has_added_scope = scopes.iter().any(|it| it == ADDED_SCOPE);
+        self.server.grants.push(Granted { server, scopes, keys: BTreeMap::new(), newest: 0 });
+        self.history.grants.push(Grant { account, origin, has_added_scope, revoked: Stamp::NEVER });
         Pair::first(self.history.grants.len() - 1)
     }
 

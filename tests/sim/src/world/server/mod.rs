@@ -60,7 +60,7 @@ fn malformed(why: &'static str) -> Answer {
     (Verdict::Malformed(why), Some(reply(400, &[], r#"{"error":"invalid_request"}"#)))
 }
 
-pub(super) fn parameter(request: &Request<Vec<u8>>, name: &str) -> Option<String> {
+pub fn parameter(request: &Request<Vec<u8>>, name: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(request.body());
     pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
 }

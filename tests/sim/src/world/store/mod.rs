@@ -160,6 +160,18 @@ impl store::Store for Store {
         self.run(Access::Write, save).await
     }
 
+    async fn delete(&self, lock: &mut Lock, previous: &[u8]) -> Result<(), Error> {
+        let (life, key, previous) = (self.0.life, lock.key.clone(), previous.to_vec());
+        let delete = move |state: &mut State| {
+            if state.records.get(&key) != Some(&previous) {
+                return Err(failure("someone else has changed the record"));
+            }
+            state.delete(life, &key);
+            Ok(())
+        };
+        self.run(Access::Write, delete).await
+    }
+
     async fn list(
         &self,
         cursor: Option<&str>,

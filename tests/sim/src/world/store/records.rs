@@ -107,6 +107,13 @@ impl State {
         self.history.writes.push(Write { life, account, at, bytes, content, replaced });
     }
 
+    /// The history has it as a write of nothing.
+    pub(super) fn delete(&mut self, life: usize, key: &str) {
+        self.write(Some(life), key, Vec::new());
+        self.records.bytes.remove(key);
+        self.note(|_| "    and deletes it".into());
+    }
+
     pub(super) fn lease(
         &mut self,
         life: usize,
