@@ -5,9 +5,10 @@ use std::time::Duration;
 use tokenkeeper::Change;
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, Phase, Route, Stamp, Verdict, Work};
+use crate::history::{Call, History, Message, Phase, Route, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 use crate::program::MAX_IDLE;
+use crate::token::Api;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
     if history.plan.features.is_self_service() && !history.has(SubjectKeeper) {
@@ -87,6 +88,12 @@ fn is_idle(
 ) -> bool {
     let Some((sign_in, grant)) = history.sign_in(life, account, from, to) else { return false };
     let refreshes = history.exchanges().filter(|it| it.refreshes() == Some(grant) && it.left < to);
+    let has_worked = |it: &Message| it.is_heard() && it.new_access_token().is_some();
+    // Keep-alive is the main audience's work, and another one's success does not end its backoff.
+    let longest = history.policy.max_backoff.max(history.policy.min_backoff);
+    let last_main = refreshes.clone().filter(|it| it.asks_for() == Some(Api::Main)).last();
+    let is_backing_off =
+        last_main.is_some_and(|it| !has_worked(it) && from.since(it.ended) < longest);
     sign_in.ended < since
         && to < history.grants[grant].revoked
         && !history.troubles(&[BrokenAccounts], Stamp::default(), to).any(|it| it.breaks(account))
@@ -94,7 +101,8 @@ fn is_idle(
             .troubles(&[UnreadableRecord], Stamp::default(), to)
             .any(|it| it.account == account)
         && refreshes.clone().all(|it| it.ended < since)
-        && refreshes.last().is_none_or(|it| it.is_heard() && it.new_access_token().is_some())
+        && !is_backing_off
+        && refreshes.last().is_none_or(has_worked)
 }
 
 fn limits(history: &History, life: usize, account: usize, by: Stamp) -> [(bool, Limit); 9] {
