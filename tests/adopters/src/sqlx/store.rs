@@ -79,7 +79,7 @@ async fn lease(pool: Pool, key: String, command: LeaseCommand, us: String) -> Re
         // If the account is new, the next try finds its row.
         match query("INSERT INTO tokens (name) VALUES (?)").bind(&key).execute(&pool).await {
             Err(sqlx::Error::Database(cause)) if cause.is_unique_violation() => {}
-            result => drop(result.map_err(failed)?),
+            result => _ = result.map_err(failed)?,
         }
     }
     Ok(is_done)
