@@ -19,7 +19,7 @@ step_bench() {
   export REDIS_PORT POSTGRES_PORT
   (cd "$BENCH_DATA" && "${user[@]}" initdb -D . -U app -A trust -N >/dev/null)
   (cd "$BENCH_DATA" && exec "${user[@]}" postgres -D . -h 127.0.0.1 -k '' -p "$POSTGRES_PORT" 2>/dev/null) &
-  redis-server --bind 127.0.0.1 --port "$REDIS_PORT" --save '' --dir "$BENCH_DATA" >/dev/null &
+  redis-server --bind 127.0.0.1 --port "$REDIS_PORT" --save '' --appendonly yes --appendfsync always --dir "$BENCH_DATA" >/dev/null &
   until pg_isready -q -h 127.0.0.1 -p "$POSTGRES_PORT"; do
     sleep 0.2
     ((++tries < 100)) || fail "PostgreSQL did not start"
