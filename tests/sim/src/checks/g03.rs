@@ -41,8 +41,12 @@ fn has_reason(history: &History, last: &Message, next: &Message) -> bool {
     let is_due = history.plan.lifetime().is_some_and(|it| {
         next.left.since(history.start(last)) + Duration::from_secs(1) >= it * 7 / 10
     });
+    // A dead process's save may land late, and win over an exchange that began from the same record.
+    let rival = next.token.and_then(|it| history.source(it));
+    let rival = rival.filter(|it| it.life != last.life && it.token == last.token);
+    let in_use = rival.and_then(Message::new_access_token).unwrap_or(token);
     let was_rejected = history.messages.iter().any(|message| {
-        message.token == Some(token)
+        (message.token == Some(token) || message.token == Some(in_use))
             && message.served < next.left
             && matches!(
                 message.verdict,
