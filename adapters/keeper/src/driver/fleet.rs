@@ -9,6 +9,8 @@ use crate::keeper::changes::{AccountChanges, Subscriber};
 use crate::sync::Mutex;
 use crate::{Change, driver::limiter::Limiter};
 
+type AccountSubscriber = Subscriber<(Arc<str>, Change)>;
+
 /// How many locks may be open for sign-ins and sign-outs, which take no slot.
 const MAX_LOCKS_WITHOUT_SLOT: usize = 128;
 
@@ -16,7 +18,7 @@ pub(crate) struct Fleet {
     /// The bound on calls to all endpoints, if there may be several.
     pub overall: Option<Arc<Limiter>>,
     pub lock_permits: Semaphore,
-    subscribers: Mutex<Vec<Subscriber<(Arc<str>, Change)>>>,
+    subscribers: Mutex<Vec<AccountSubscriber>>,
 }
 
 impl Fleet {
