@@ -40,12 +40,24 @@ impl DiscoverySchedule {
         self.next = now.after(GAP);
     }
 
+    /// This account must not go by the last answer, however new that is.
+    pub fn doubt(&mut self, account: u64) {
+        self.next = Moment::default();
+        self.add_doubter(account);
+    }
+
     /// A call to one of its endpoints has failed.
     pub fn call_failed(&mut self, account: u64, error: &Error) {
         let is_understood = error.kind() == ErrorKind::NeedsReauth
             || error.is(Cause::ScopeRefused)
             || matches!(error.field("error"), Some("use_dpop_nonce" | "invalid_target"));
-        if !is_understood && !self.doubters.contains(&account) {
+        if !is_understood {
+            self.add_doubter(account);
+        }
+    }
+
+    fn add_doubter(&mut self, account: u64) {
+        if !self.doubters.contains(&account) {
             self.doubters.push_front(account);
             self.doubters.truncate(REMEMBERED);
         }

@@ -67,9 +67,10 @@ impl Protocol {
     /// For [`Provider::external`], and before an issuer's endpoints are discovered.
     pub fn require_endpoint(&self) -> Result<&Url, Error> {
         self.token_url.as_ref().ok_or_else(|| {
-            misconfigured(match self.issuer() {
-                Some(_) => "the issuer's endpoints are not known yet; run a Discovery first",
-                None => "Provider::external has no token endpoint; pass a keeper with .keeper(…)",
+            misconfigured(if self.server.is_discovered() {
+                "the issuer's endpoints are not known yet; run a Discovery first"
+            } else {
+                "Provider::external has no token endpoint; pass a keeper with .keeper(…)"
             })
         })
     }
@@ -80,7 +81,7 @@ impl Protocol {
     ///
     /// For [`Provider::external`].
     pub fn require_grant(&self) -> Result<(), Error> {
-        let needs_no_url = self.token.grant().source().is_some() || self.issuer().is_some();
+        let needs_no_url = self.token.grant().source().is_some() || self.server.is_discovered();
         if needs_no_url { Ok(()) } else { self.require_endpoint().map(drop) }
     }
 
@@ -89,10 +90,25 @@ impl Protocol {
         self.server.issuer.as_deref()
     }
 
+    /// The resource's URL, if the issuer is learned from one.
+    #[inline]
+    pub fn resource(&self) -> Option<&str> {
+        self.server.resource.as_ref().map(|resource| resource.url.as_str())
+    }
+
+    /// Whether its calls need a `Registration`, since the issuer or the client has to be learned.
+    pub fn needs_registration(&self) -> bool {
+        self.resource().is_some()
+            || (self.server.enrolment.is_on() && self.token.client_id().is_empty())
+    }
+
     /// Names the server that gives tokens, so that calls to it can be bounded together. It is empty
     /// if there is none.
     pub fn server(&self) -> &str {
-        self.issuer().or(self.token_url.as_ref().map(Url::as_str)).unwrap_or_default()
+        self.issuer()
+            .or(self.resource())
+            .or(self.token_url.as_ref().map(Url::as_str))
+            .unwrap_or_default()
     }
 
     /// Checks that the tokens of a keeper that was built for `first` serve this provider too.
@@ -101,6 +117,9 @@ impl Protocol {
     ///
     /// If both name scopes or an audience, and this asks for one that `first` does not.
     pub fn require_covered_by(&self, first: &Self) -> Result<(), Error> {
+        if self.resource().is_some() && self.resource() != first.resource() {
+            return Err(misconfigured("this client's keeper was built for another resource"));
+        }
         for audience in self.token.audiences() {
             if first.audience(&audience.name).map(Audience::key) != Ok(audience.key()) {
                 return Err(misconfigured(format!(
@@ -146,7 +165,15 @@ impl Protocol {
 
     /// What a stored record must have been made for.
     pub fn binding(&self) -> Binding {
-        self.token.binding(self.token_url.as_ref()).with_issuer(self.issuer())
+        let binding = self.token.binding(self.token_url.as_ref());
+        // Either part makes earlier releases take the record for another program's.
+        match self.resource() {
+            Some(url) => binding.with("resource_url", url),
+            None if self.needs_registration() => {
+                binding.with("client", "learned").with_issuer(self.issuer())
+            }
+            None => binding.with_issuer(self.issuer()),
+        }
     }
 
     /// Whether stored tokens may be used. Those of a grant that needs no sign-in may have been bought
@@ -257,8 +284,13 @@ impl Protocol {
     ///
     /// # Errors
     ///
-    /// If a DPoP key has to be stored too.
+    /// If a DPoP key or a registration has to be stored too.
     pub fn require_no_stored_key(&self) -> Result<(), Error> {
+        if self.needs_registration() {
+            return Err(misconfigured(
+                "a format of your own has no room for a learned issuer or client; remove .store_format(…)",
+            ));
+        }
         let message = "a format of your own has no room for the DPoP key; use .dpop_with(…)";
         if let Some(Dpop::Stored(_)) = self.token.dpop() {
             Err(misconfigured(message))

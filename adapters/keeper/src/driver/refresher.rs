@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use tokenkeeper_core::machine::Exchange;
+#[cfg(feature = "sign-in")]
+use tokenkeeper_core::wire::sign_in::Registration;
 use tokenkeeper_core::wire::{Binding, Follower};
 
 use crate::runtime::BoxFuture;
@@ -20,6 +22,12 @@ pub(crate) trait Refresher<T>: Send + Sync {
 
     /// What has to be asked before the first refresh, if anything.
     fn issuer(&self) -> Option<&dyn Issuer> {
+        None
+    }
+
+    /// `Some` if the record keeps a registration beside the credential.
+    #[cfg(feature = "sign-in")]
+    fn registrar(&self) -> Option<&dyn Registrar<T>> {
         None
     }
 
@@ -60,15 +68,35 @@ pub(crate) trait Issuer: Send + Sync {
     fn binding(&self) -> Option<Binding>;
 }
 
+#[cfg(feature = "sign-in")]
+pub(crate) trait Registrar<T>: Send + Sync {
+    /// What the record is to keep in place of `stored`.
+    fn after_exchange(
+        &self,
+        account: Option<&str>,
+        stored: Option<Registration>,
+        previous: Option<&T>,
+        result: Result<&T, &Error>,
+    ) -> Option<Registration>;
+}
+
 /// What a refresher is told.
 pub struct Refresh<T> {
     exchange: Exchange<Arc<T>>,
     pub(crate) account: Option<Arc<str>>,
+    /// The record's.
+    #[cfg(feature = "sign-in")]
+    pub(crate) registration: Option<Box<Registration>>,
 }
 
 impl<T> Refresh<T> {
     pub(crate) fn new(exchange: Exchange<Arc<T>>, account: Option<Arc<str>>) -> Self {
-        Self { exchange, account }
+        Self {
+            exchange,
+            account,
+            #[cfg(feature = "sign-in")]
+            registration: None,
+        }
     }
 
     /// The newest credential, from memory or the store. The one that you return replaces it, so

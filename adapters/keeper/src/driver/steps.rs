@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering};
 use std::time::Duration;
 
-use tokenkeeper_core::machine::{Exchange, Outcome, Record, Step};
+use tokenkeeper_core::machine::{Outcome, Record, Step};
 
 use super::{Credential, Driver};
 use crate::store::Transaction;
@@ -20,7 +20,13 @@ pub(super) async fn perform<'a, T: Credential>(
     has_slot: bool,
 ) -> Option<Outcome<Arc<T>>> {
     Some(match step {
-        Step::Exchange(from) => Outcome::Exchanged(exchange(driver, from).await),
+        #[cfg(feature = "sign-in")]
+        Step::Exchange(from) if driver.setup.refresher.registrar().is_some() => {
+            Outcome::Exchanged(Box::pin(exchange_as_client(driver, transaction, from)).await)
+        }
+        Step::Exchange(from) => {
+            Outcome::Exchanged(exchange(driver, Refresh::new(from, driver.name().cloned())).await)
+        }
         Step::Lock => Outcome::Locked(lock(driver, transaction?, has_slot).await),
         Step::Load => Box::pin(load(driver, transaction?)).await,
         Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
@@ -33,19 +39,45 @@ pub(super) async fn perform<'a, T: Credential>(
 
 async fn exchange<T: Credential>(
     driver: &Driver<T>,
-    from: Exchange<Arc<T>>,
+    refresh: Refresh<T>,
 ) -> Result<Issued<Arc<T>>, Error> {
-    match from.unless_unchanged {
-        None => tracing::info!(reason = ?from.reason, "refreshing"),
+    match refresh.unless_unchanged() {
+        None => tracing::info!(reason = ?refresh.reason(), "refreshing"),
         Some(_) => tracing::debug!("looking for a changed secret"),
     }
     let audience = driver.audience_setup().name.as_deref();
-    let refresh = Refresh::new(from, driver.name().cloned());
     let began = driver.runtime().now();
     let result = driver.setup.refresher.refresh(audience, refresh).await;
     let issued = result.inspect_err(|error| tracing::debug!(%error, "exchange failed"))?;
     driver.exchanges.fetch_add(1, Ordering::Relaxed);
     Ok(driver.setup.credential.take_in(issued, began))
+}
+
+/// The same, where the record keeps a registration. A change to that goes with the machine's next save.
+#[cfg(feature = "sign-in")]
+async fn exchange_as_client<T: Credential>(
+    driver: &Driver<T>,
+    transaction: Option<&mut Transaction<'_, T>>,
+    from: tokenkeeper_core::machine::Exchange<Arc<T>>,
+) -> Result<Issued<Arc<T>>, Error> {
+    let stored = transaction.as_deref().and_then(Transaction::registration);
+    let previous = from.previous.clone();
+    let mut refresh = Refresh::new(from, driver.name().cloned());
+    refresh.registration = stored.clone().map(Box::new);
+    let result = exchange(driver, refresh).await;
+    if let Some(registrar) = driver.setup.refresher.registrar() {
+        let outcome = result.as_ref().map(|issued| &**issued.credential());
+        let next = registrar.after_exchange(
+            driver.account_name(),
+            stored.clone(),
+            previous.as_deref(),
+            outcome,
+        );
+        if let Some(transaction) = transaction.filter(|_| next != stored) {
+            transaction.stage_registration(next);
+        }
+    }
+    result
 }
 
 async fn lock<'a, T: Credential>(

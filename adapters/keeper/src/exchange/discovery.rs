@@ -132,11 +132,11 @@ impl Exchanger {
     }
 
     /// Less than its callers have, so that they hear what they waited for.
-    fn patience(&self) -> std::time::Duration {
+    pub(super) fn patience(&self) -> std::time::Duration {
         self.policy.wait_timeout / 2
     }
 
-    fn gave_up(&self) -> Error {
+    pub(super) fn gave_up(&self) -> Error {
         let span = self.patience();
         let issuer = self.protocol.server();
         let message = format!("gave up after {span:?} on the discovery of {issuer}");
@@ -146,15 +146,25 @@ impl Exchanger {
 
 impl Issuer for Arc<Exchanger> {
     fn discover<'a>(&'a self, account: Option<&'a str>) -> BoxFuture<'a, Result<(), Error>> {
+        // This only fills the caches, since the tokens may be of an issuer that needs none of it.
+        #[cfg(feature = "sign-in")]
+        if self.protocol.resource().is_some() {
+            return Box::pin(
+                async move { self.issuer_for(account, None).await.map(drop).or(Ok(())) },
+            );
+        }
         Box::pin(async move { self.with_endpoints(account).await.map(drop) })
     }
 
     fn binding(&self) -> Option<Binding> {
-        self.discovered().map(|protocol| protocol.binding())
+        match self.protocol.resource() {
+            Some(_) => Some(self.protocol.binding()),
+            None => self.discovered().map(|protocol| protocol.binding()),
+        }
     }
 }
 
-fn id(account: Option<&str>) -> u64 {
+pub(super) fn id(account: Option<&str>) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(account)
 }
 

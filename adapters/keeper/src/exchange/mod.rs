@@ -1,6 +1,8 @@
 //! Carries out the exchanges that a provider describes.
 
 mod discovery;
+#[cfg(feature = "sign-in")]
+pub(crate) mod learning;
 pub(crate) mod servers;
 pub(crate) mod token_sender;
 
@@ -14,6 +16,8 @@ use tokenkeeper_core::wire::{Follower, Protocol, ServerClock, TokenCall};
 use self::discovery::{Endpoints, Issuers};
 use self::servers::Servers;
 use self::token_sender::{TokenRequest, TokenSender};
+#[cfg(feature = "sign-in")]
+use crate::driver::refresher::Registrar;
 use crate::driver::refresher::{Issuer, Refresher};
 use crate::runtime::{self, BoxFuture, Runtime};
 use crate::setup::Environment;
@@ -32,6 +36,8 @@ pub(crate) struct Exchanger {
     /// `None` without an issuer.
     endpoints: Option<Endpoints>,
     servers: Arc<Servers>,
+    #[cfg(feature = "sign-in")]
+    pub learned: learning::Learned,
 }
 
 impl Exchanger {
@@ -50,6 +56,8 @@ impl Exchanger {
             sender,
             issuers,
             servers: Arc::default(),
+            #[cfg(feature = "sign-in")]
+            learned: learning::Learned::new(),
         }
     }
 
@@ -64,6 +72,8 @@ impl Exchanger {
             sender: self.sender.clone(),
             issuers: Arc::clone(&self.issuers),
             servers: Arc::clone(&self.servers),
+            #[cfg(feature = "sign-in")]
+            learned: learning::Learned::new(),
         }
     }
 
@@ -80,7 +90,8 @@ impl Exchanger {
         previous: Option<&Tokens>,
         read: impl FnOnce(TokenCall<'_>, &Reply<'_>, Moment) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        let server = self.protocol.server();
+        let described = protocol;
+        let server = described.issuer().unwrap_or(self.protocol.server());
         let heard = self.servers.get(server);
         let mut protocol = protocol.with_proof(previous, heard.nonce.as_deref())?;
         let mut clock = heard.clock.unwrap_or_default();
@@ -117,18 +128,25 @@ impl Exchanger {
                 Cow::Owned(fetched.with_proof(previous, heard.nonce.as_deref())?.into_owned());
             clock = heard.clock.unwrap_or_default();
         };
-        if let (Some(endpoints), Err(error)) = (&self.endpoints, &result) {
+        if let Err(error) = &result
+            && let Some(endpoints) = self.issuers.endpoints(described)
+        {
             endpoints.call_failed(account, error);
         }
         result
     }
 
     async fn exchange(
-        &self,
+        self: &Arc<Self>,
         audience: Option<&str>,
         refresh: &Refresh<Tokens>,
     ) -> Result<Issued<Tokens>, Error> {
         let discovered = self.discovered();
+        #[cfg(feature = "sign-in")]
+        let discovered = match self.protocol.needs_registration() {
+            true => Some(Arc::new(Box::pin(self.for_exchange(refresh)).await?)),
+            false => discovered,
+        };
         let protocol = discovered.as_ref().unwrap_or(&self.protocol);
         let further = audience.map(|name| protocol.for_audience(name).map(Box::new)).transpose()?;
         let protocol = further.as_deref().unwrap_or(protocol);
@@ -161,7 +179,7 @@ impl Exchanger {
         self.call(&protocol, account, previous, |call, reply, now| call.answered(reply, now)).await
     }
 
-    async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
+    pub(crate) async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
         let request = TokenRequest {
             request,
             read_limit: self.policy.max_document.saturating_add(1),
@@ -182,7 +200,12 @@ impl Refresher<Tokens> for Arc<Exchanger> {
     }
 
     fn issuer(&self) -> Option<&dyn Issuer> {
-        self.endpoints.is_some().then_some(self)
+        (self.endpoints.is_some() || self.protocol.resource().is_some()).then_some(self)
+    }
+
+    #[cfg(feature = "sign-in")]
+    fn registrar(&self) -> Option<&dyn Registrar<Tokens>> {
+        self.protocol.needs_registration().then_some(self)
     }
 
     fn owns<'a>(&'a self, stored: &'a Tokens, held: Option<&'a Tokens>) -> BoxFuture<'a, bool> {
@@ -215,6 +238,6 @@ impl Refresher<Tokens> for Arc<Exchanger> {
     }
 }
 
-fn as_reply(response: &Response<Vec<u8>>) -> Reply<'_> {
+pub(crate) fn as_reply(response: &Response<Vec<u8>>) -> Reply<'_> {
     Reply::new(response.status(), response.headers(), response.body())
 }

@@ -143,6 +143,8 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// [belongs to another client](crate::RecordFault::Foreign) or is in a newer format. A sign-in
     /// then works. That record may be someone's live sign-in, so ask the user first.
     ///
+    /// It also forgets a client that was registered, and the issuer that was recorded for your own.
+    ///
     /// # Errors
     ///
     /// As for [`sign_out`](Self::sign_out).
@@ -151,7 +153,10 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// As for `sign_out`.
     pub async fn reset(&self) -> Result<(), Error> {
-        ask_for_completion(self.main(), Event::Reset).await
+        ask_for_completion(self.main(), Event::Reset).await?;
+        #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
+        crate::sign_in::shelf::forget(self.main(), None).await?;
+        Ok(())
     }
 
     /// Refuses further calls, and waits for the renewal under way.

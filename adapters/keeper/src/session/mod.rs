@@ -1,6 +1,8 @@
 //! A keeper joined to a provider's rules: everything of an HTTP adapter but the bytes.
 
 mod call;
+#[cfg(feature = "sign-in")]
+mod challenges;
 mod deadline;
 pub(crate) mod fn_client;
 pub(crate) mod fn_error;
@@ -87,11 +89,14 @@ impl Session {
                         && Box::pin(self.claim_link(&mut flow, call, deadline)).await?) =>
                 {
                     driver = self.driver_for(&flow)?;
-                    Some(match driver.fresh() {
-                        Some(token) => token,
-                        // Waits are boxed, to keep the future of every request small.
-                        None => Box::pin(deadline.bound(call, token_to_send(driver))).await??,
-                    })
+                    match driver.fresh() {
+                        Some(token) => Some(token),
+                        None => {
+                            let wait = challenges::token_if_any(driver, call.is_replayable());
+                            // Waits are boxed, to keep the future of every request small.
+                            Box::pin(deadline.bound(call, wait)).await??
+                        }
+                    }
                 }
                 None => None,
             };
@@ -109,6 +114,7 @@ impl Session {
                     }
                 }
             };
+            let is_bare = token.is_none();
             drop(token);
             let proven = match attempt.proof_origin() {
                 Some(origin) => Some(self.prove(origin.into(), &mut attempt)?),
@@ -142,6 +148,14 @@ impl Session {
             if let Some(proven) = proven {
                 self.check_clock(&proven, &reply, &mut flow);
             }
+            if challenges::heed(driver, &flow, &reply) && is_bare {
+                let token = Box::pin(deadline.bound(call, token_to_send(driver))).await??;
+                if call.is_replayable() {
+                    resend_with = Some(token);
+                    continue;
+                }
+                return Ok(response);
+            }
             if status.is_redirection() {
                 flow.limit_redirects(call.max_redirects());
             }
@@ -165,6 +179,7 @@ impl Session {
             match flow.answered(answer) {
                 Next::Resend(lease) => resend_with = Some(Token::new(lease)),
                 Next::Deliver => return Ok(response),
+                Next::Fail(error) if challenges::withholds(driver, &error) => return Ok(response),
                 Next::Fail(error) => return Err(error.into()),
             }
         }
@@ -243,5 +258,26 @@ impl Session {
     /// What the provider's rules make of a reply, for use with [`Keeper::run`].
     pub fn judge(&self, reply: &Reply<'_>) -> Verdict {
         self.protocol.judge(reply)
+    }
+}
+
+/// Without the feature, no provider is a resource, and no challenge leads to a sign-in.
+#[cfg(not(feature = "sign-in"))]
+mod challenges {
+    use super::{Arc, Driver, Error, Flow, Reply, Token, Tokens, token_to_send};
+
+    pub(super) async fn token_if_any(
+        driver: &Arc<Driver<Tokens>>,
+        _: bool,
+    ) -> Result<Option<Token<Tokens>>, Error> {
+        token_to_send(driver).await.map(Some)
+    }
+
+    pub(super) fn heed(_: &Driver<Tokens>, _: &Flow<'_>, _: &Reply<'_>) -> bool {
+        false
+    }
+
+    pub(super) fn withholds(_: &Driver<Tokens>, _: &Error) -> bool {
+        false
     }
 }

@@ -1,15 +1,15 @@
 //! The calls of a sign-in and a revocation.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::Event;
 use tokenkeeper_core::wire::sign_in::{
-    Authorization, DeviceCode, DeviceRequest, ignored_params, retry_delay,
+    Authorization, DeviceCode, DeviceRequest, Registration, ignored_params, retry_delay,
 };
 use tokenkeeper_core::wire::{Protocol, TokenCall};
 
-use super::join_handle::JoinHandle;
+use super::{join_handle::JoinHandle, shelf};
 use crate::driver::Driver;
 use crate::driver::waiting::ask_for_completion;
 use crate::exchange::Exchanger;
@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Issued, Reply, Tokens};
 
 pub(super) struct Calls {
     pub driver: Arc<Driver<Tokens>>,
-    exchanger: Arc<Exchanger>,
+    pub exchanger: Arc<Exchanger>,
 }
 
 impl Calls {
@@ -48,8 +48,13 @@ impl Calls {
         JoinHandle::spawn(self.runtime(), work(Arc::clone(self))).join().await
     }
 
-    pub(super) async fn discover(&self) -> Result<Arc<Protocol>, Error> {
-        self.exchanger.with_endpoints(self.driver.account_name()).await
+    /// The protocol for the issuer and the client that `tokens` came from.
+    pub(super) async fn protocol_of(&self, tokens: &Tokens) -> Result<Arc<Protocol>, Error> {
+        let account = self.driver.account_name();
+        match Registration::of(tokens) {
+            Some(client) => self.exchanger.as_client(account, client).await.map(Arc::new),
+            None => self.exchanger.issuer_for(account, None).await,
+        }
     }
 
     pub(super) fn warn_of_ignored_params(&self) {
@@ -60,9 +65,24 @@ impl Calls {
         }
     }
 
-    pub(super) fn authorize(&self, protocol: &Protocol, uri: &str) -> Result<Authorization, Error> {
-        let deadline = self.now().after(self.exchanger.policy.sign_in_timeout).wall();
-        Authorization::new(protocol, uri, secure_random()?, deadline)
+    /// For a sign-in that begins now.
+    pub(super) fn deadline(&self) -> Moment {
+        self.now().after(self.exchanger.policy.sign_in_timeout)
+    }
+
+    pub(super) async fn authorize(
+        &self,
+        protocol: &Protocol,
+        uri: &str,
+    ) -> Result<Authorization, Error> {
+        let request = Authorization::new(protocol, uri, secure_random()?, self.deadline().wall())?;
+        match request.push(protocol)? {
+            Some(step) => {
+                self.call(&step, |call, reply, now| request.pushed(protocol, &call, reply, now))
+                    .await
+            }
+            None => Ok(request),
+        }
     }
 
     /// Redeems a code, and signs in.
@@ -98,12 +118,16 @@ impl Calls {
     }
 
     pub(super) async fn sign_in(&self, issued: Issued<Tokens>) -> Result<(), Error> {
-        let issued = self.driver.setup.credential.take_in(issued, self.now());
+        let now = self.now();
+        let issued = self.driver.setup.credential.take_in(issued, now);
+        self.exchanger.learned.recall(self.driver.account_name(), |memory| {
+            memory.demands.signed_in(issued.credential(), now);
+        });
         ask_for_completion(&self.driver, Event::SignIn(issued)).await
     }
 
     /// Makes a call, and again after a blip.
-    pub(super) async fn call<R>(
+    pub(super) async fn call<R: Send>(
         &self,
         step: &Protocol,
         read: impl Fn(TokenCall<'_>, &Reply<'_>, Moment) -> Result<R, Error>,
@@ -120,7 +144,7 @@ impl Calls {
         }
     }
 
-    async fn call_once<R>(
+    async fn call_once<R: Send>(
         &self,
         step: &Protocol,
         read: impl FnOnce(TokenCall<'_>, &Reply<'_>, Moment) -> Result<R, Error>,
@@ -129,7 +153,21 @@ impl Calls {
             let step = step.fetch_secrets(None).await?;
             self.exchanger.call(&step, self.driver.account_name(), None, read).await
         };
-        let span = self.exchanger.policy.wait_timeout;
+        let result = self.within(self.exchanger.policy.wait_timeout, call).await;
+        if let (Err(error), Some(client)) = (&result, step.registration())
+            && client.is_refused_by(error)
+            && let Err(error) = shelf::forget(&self.driver, Some(client)).await
+        {
+            tracing::warn!(%error, "a client that its server has refused is still stored");
+        }
+        result
+    }
+
+    pub(super) async fn within<R>(
+        &self,
+        span: Duration,
+        call: impl Future<Output = Result<R, Error>>,
+    ) -> Result<R, Error> {
         runtime::within(self.runtime(), span, call).await.unwrap_or_else(|| {
             let message = format!("gave up after {span:?} on the server, which has not answered");
             // The wait marks it as no blip: a user should not sit through two more.

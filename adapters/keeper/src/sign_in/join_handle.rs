@@ -14,6 +14,12 @@ pub(super) struct JoinHandle<R> {
     latch: Arc<async_lock::Mutex<()>>,
 }
 
+impl<R> Clone for JoinHandle<R> {
+    fn clone(&self) -> Self {
+        Self { result: Arc::clone(&self.result), latch: Arc::clone(&self.latch) }
+    }
+}
+
 impl<R: Send + 'static> JoinHandle<R> {
     pub(super) fn spawn(
         runtime: &dyn Runtime,

@@ -1,19 +1,24 @@
 //! Getting the first token, and giving up the last.
 
+mod begin;
 mod calls;
 mod join_handle;
 mod listener;
 mod pending;
 mod prepare;
 mod revoke;
+pub(crate) mod shelf;
 
 use std::sync::Arc;
 
+use begin::{Device, Route, begin};
 use calls::Calls;
 use listener::LoopbackListener;
 pub use pending::SignIn;
-use prepare::prepare;
-use tokenkeeper_core::wire::sign_in::Authorization;
+pub(crate) use pending::Waiting;
+use prepare::{Prepared, prepare};
+use tokenkeeper_core::wire::Protocol;
+use tokenkeeper_core::wire::sign_in::{Authorization, Registration};
 
 use crate::{Error, Keeper};
 
@@ -63,19 +68,23 @@ impl Keeper {
     /// could not keep the sign-in.
     pub async fn begin_sign_in(&self, flow: SignInFlow) -> Result<SignIn, Error> {
         let calls = Calls::of(&self.driver)?;
-        calls.warn_of_ignored_params();
-        let protocol = calls.run(prepare).await?;
-        let redirect_uri = match &flow {
-            SignInFlow::Browser => "http://127.0.0.1:0/callback",
+        let redirect_uri = match flow {
+            SignInFlow::Browser => "http://127.0.0.1:0/callback".into(),
             SignInFlow::BrowserAt(uri) => uri,
             SignInFlow::Device => {
-                let code =
-                    calls.run(|calls| async move { calls.device_code(&protocol).await }).await?;
+                let start = |calls: Arc<Calls>, protocol: Arc<Protocol>, Device| async move {
+                    calls.device_code(&protocol).await
+                };
+                let code = calls.run(|calls| begin(calls, String::new(), start)).await?;
                 return Ok(SignIn::by_device(self.clone(), calls, code));
             }
         };
-        let listener = LoopbackListener::bind(redirect_uri)?;
-        let authorization = calls.authorize(&protocol, listener.redirect_uri())?;
+        let start = |calls: Arc<Calls>, protocol: Arc<Protocol>, listener: LoopbackListener| async move {
+            let authorization = calls.authorize(&protocol, listener.redirect_uri()).await?;
+            Ok((protocol, authorization, listener))
+        };
+        let (protocol, authorization, listener) =
+            calls.run(|calls| begin(calls, redirect_uri, start)).await?;
         Ok(SignIn::by_browser(self.clone(), calls, protocol, authorization, listener))
     }
 
@@ -88,10 +97,13 @@ impl Keeper {
     /// If the issuer cannot be reached or has no such flow, if `redirect_uri` cannot be used, or if
     /// the store could not keep a sign-in.
     pub async fn begin_web_sign_in(&self, redirect_uri: &str) -> Result<WebSignIn, Error> {
-        let calls = Calls::of(&self.driver)?;
-        calls.warn_of_ignored_params();
-        let protocol = calls.run(prepare).await?;
-        calls.authorize(&protocol, redirect_uri).map(WebSignIn)
+        let start = |calls: Arc<Calls>, protocol: Arc<Protocol>, Route(uri)| async move {
+            calls.authorize(&protocol, &uri).await
+        };
+        Calls::of(&self.driver)?
+            .run(|calls| begin(calls, redirect_uri.into(), start))
+            .await
+            .map(WebSignIn)
     }
 
     /// Signs this keeper in, from the `kept` value and the callback's URL or query. The sign-in may
@@ -113,7 +125,11 @@ impl Keeper {
         let kept = kept.to_owned();
         let callback = callback.to_owned();
         let finish = |calls: Arc<Calls>| async move {
-            let protocol = prepare(Arc::clone(&calls)).await?;
+            let Prepared { mut protocol, known, .. } = prepare(&calls).await?;
+            if protocol.needs_registration() {
+                let client = Registration::choose(&protocol, known.as_ref())?;
+                protocol = Arc::new(client.ok_or_else(Registration::missing)?.apply(&protocol));
+            }
             calls.redeem(&Authorization::redeem(&protocol, &kept, &callback, calls.now())?).await
         };
         Calls::of(&self.driver)?.run(finish).await
@@ -135,6 +151,24 @@ impl Keeper {
             Ok(calls) => calls.run(revoke::revoke).await,
             Err(error) => self.sign_out().await.and(Err(revoke::not_told(&error))),
         }
+    }
+
+    /// The URL of the issuer that a sign-in or a first token call would go to. For a
+    /// [resource](crate::Provider::resource), that is asked. It is `None` if the endpoints are not discovered.
+    ///
+    /// # Errors
+    ///
+    /// If the resource, its issuer or the store cannot be reached, or cannot be used.
+    pub async fn issuer(&self) -> Result<Option<String>, Error> {
+        let find = |calls: Arc<Calls>| async move {
+            Ok(prepare(&calls).await?.protocol.issuer().map(String::from))
+        };
+        Calls::of(&self.driver)?.run(find).await
+    }
+
+    /// See [`issuer`](Self::issuer).
+    pub fn issuer_blocking(&self) -> Result<Option<String>, Error> {
+        self.block_on(self.issuer())
     }
 
     /// See [`begin_sign_in`](Self::begin_sign_in).

@@ -1,9 +1,10 @@
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::{Arc, Weak};
 
 use async_lock::OnceCell;
 use futures_lite::future::or;
 use tokenkeeper_core::wire::Protocol;
-use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode};
+use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode, Registration};
 
 use super::listener::{LoopbackListener, Visitor};
 use super::{calls::Calls, join_handle::JoinHandle};
@@ -29,6 +30,22 @@ struct Browser {
     calls: Arc<Calls>,
     protocol: Arc<Protocol>,
     authorization: Authorization,
+}
+
+/// A browser's sign-in, as the next one has to know it. It does not keep the sign-in alive.
+pub(crate) struct Waiting {
+    interruption: Weak<OnceCell<Redeemed>>,
+    task: JoinHandle<()>,
+}
+
+impl Waiting {
+    /// Cancels it, and waits until its port is free.
+    pub(super) async fn end(self) {
+        if let Some(interruption) = self.interruption.upgrade() {
+            let _ = interruption.set(Err(cancelled())).await;
+        }
+        let _ = self.task.wait().await;
+    }
 }
 
 /// The protocol that redeems a code, or why the sign-in has ended.
@@ -62,7 +79,13 @@ impl SignIn {
         let browser = Arc::new(Browser { calls, protocol, authorization });
         let interruption = Arc::<OnceCell<Redeemed>>::default();
         let work = Arc::clone(&browser).run(listener, Arc::clone(&interruption));
-        let task = JoinHandle::spawn(browser.calls.runtime(), work);
+        let Calls { driver, exchanger } = &*browser.calls;
+        let task = JoinHandle::spawn(driver.runtime(), work);
+        if browser.protocol.registration().is_some_and(Registration::is_dynamic) {
+            let waiting =
+                Waiting { interruption: Arc::downgrade(&interruption), task: task.clone() };
+            exchanger.learned.remember(driver.account_name(), |it| it.listening = Some(waiting));
+        }
         Self(Arc::new(Inner {
             keeper,
             url,
@@ -135,7 +158,7 @@ impl Browser {
         let waiting = or(interrupted, self.listen(&mut listener));
         let span = self.calls.driver.setup.env.policy.sign_in_timeout;
         let ended = runtime::within(self.calls.runtime(), span, waiting).await;
-        let (step, visitor) = ended.ok_or_else(Authorization::timed_out)?;
+        let (step, visitor) = ended.ok_or_else(|| Authorization::timed_out_for(&self.protocol))?;
         let result = async { self.calls.redeem(&step?).await }.await;
         if let Some(visitor) = visitor {
             visitor.tell(&result);

@@ -3,38 +3,62 @@
 use std::sync::Arc;
 
 use tokenkeeper_core::machine::Record;
-use tokenkeeper_core::wire::Protocol;
+use tokenkeeper_core::wire::{Protocol, sign_in::Registration};
 
 use super::calls::Calls;
 use crate::sync::Mutex;
 use crate::{Error, ErrorKind, RecordFault, State, Tokens, driver::steps, runtime, store};
 
-/// The protocol for a sign-in, with any claims that a server has demanded. It fails if the sign-in
-/// could not be kept, since that would leave a live grant that nobody holds.
-pub(super) async fn prepare(calls: Arc<Calls>) -> Result<Arc<Protocol>, Error> {
+pub(super) struct Prepared {
+    /// At the issuer, with any claims that a server has demanded.
+    pub protocol: Arc<Protocol>,
+    /// The tokens that the sign-in would replace.
+    pub held: Option<Arc<Tokens>>,
+    pub known: Option<Registration>,
+}
+
+#[derive(Default)]
+struct Stored {
+    /// `None` if it cannot be used.
+    record: Option<Record<Arc<Tokens>>>,
+    registration: Option<Registration>,
+}
+
+/// It fails if the sign-in could not be kept, since that would leave a live grant that nobody holds.
+pub(super) async fn prepare(calls: &Calls) -> Result<Prepared, Error> {
     let driver = &calls.driver;
     if driver.status().state == State::Closed {
         return Err(Error::new(ErrorKind::Usage, "the keeper is closed; build a new one"));
     }
-    let protocol = calls.discover().await?;
+    let account = driver.account_name();
+    let exchanger = &calls.exchanger;
+    let mut protocol = exchanger.with_endpoints(account).await?;
     let span = driver.setup.env.policy.store_timeout;
-    let stored = store::within(calls.runtime(), span, try_store(&calls)).await?;
+    let Stored { record, registration } =
+        store::within(calls.runtime(), span, try_store(calls)).await?;
+    let known = exchanger.learned.known(account, registration);
+    if protocol.resource().is_some() {
+        protocol = exchanger.issuer_for(account, known.as_ref()).await?;
+    }
 
-    let known = driver
+    let held = record.as_ref().map_or_else(|| driver.credential(), |it| it.credential.clone());
+    let claims = driver
         .all_audiences()
         .iter()
         .find_map(|it| it.state.lock().machine.claims().map(String::from));
-    Ok(match known.or_else(|| stored?.refusal?.claims) {
-        Some(claims) => Arc::new(protocol.with_claims(&claims)),
-        None => protocol,
-    })
+    if let Some(claims) = claims.or_else(|| record?.refusal?.claims) {
+        protocol = Arc::new(protocol.with_claims(&claims));
+    }
+    Ok(Prepared { protocol, held, known })
 }
 
-/// Does all that a sign-in's save will, but the writing. Returns the record, if it can be used.
-async fn try_store(calls: &Calls) -> Result<Option<Record<Arc<Tokens>>>, Error> {
+/// Does all that a sign-in's save will, but the writing.
+async fn try_store(calls: &Calls) -> Result<Stored, Error> {
     let driver = &calls.driver;
     let record = Mutex::default();
-    let Some(mut transaction) = driver.transaction_with(&record) else { return Ok(None) };
+    let Some(mut transaction) = driver.transaction_with(&record) else {
+        return Ok(Stored::default());
+    };
     let stored = match steps::read(driver, &mut transaction).await {
         Err(error) if error.record_fault().is_none_or(RecordFault::needs_reset) => {
             return Err(error);
@@ -47,5 +71,5 @@ async fn try_store(calls: &Calls) -> Result<Option<Record<Arc<Tokens>>>, Error> 
         runtime::within(calls.runtime(), patience, transaction.lock(None)).await.transpose()?;
         transaction.unlock().await;
     }
-    Ok(stored)
+    Ok(Stored { record: stored, registration: transaction.registration() })
 }

@@ -63,6 +63,6 @@ async fn revoke_one(calls: &Calls, tokens: &Tokens) -> Result<(), Error> {
     if *tokens == Tokens::default() {
         return Ok(());
     }
-    let step = Revocation::request(&*calls.discover().await?, tokens)?;
+    let step = Revocation::request(&*calls.protocol_of(tokens).await?, tokens)?;
     calls.call(&step, |call, reply, now| Revocation::read(&call, reply, now)).await
 }

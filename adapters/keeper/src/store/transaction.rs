@@ -1,5 +1,8 @@
 //! One renewal's dealings with the store: lock, load, save, unlock.
 
+#[cfg(feature = "sign-in")]
+mod registration;
+
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use async_lock::{Semaphore, SemaphoreGuard};
@@ -34,6 +37,8 @@ pub(crate) struct Transaction<'a, T> {
     seen: Option<Vec<u8>>,
     /// What is wrong with those.
     fault: Option<RecordFault>,
+    #[cfg(feature = "sign-in")]
+    staged: Option<Box<registration::Staged>>,
 }
 
 impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
@@ -59,6 +64,8 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
             permit: None,
             seen: None,
             fault: None,
+            #[cfg(feature = "sign-in")]
+            staged: None,
         }
     }
 
@@ -172,8 +179,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
     /// Whether a record with a fault may be replaced is the machine's decision, and is made.
     async fn write(&mut self, record: &Record<Arc<T>>) -> Result<Vec<u8>, Error> {
         self.is_just_locked = false;
-        let lock = self.lock.as_mut();
-        let lock = lock.ok_or_else(|| Error::new(ErrorKind::Store, "the lock is not held"))?;
+        let lock = self.lock.as_mut().ok_or_else(not_locked)?;
         if self.fault == Some(RecordFault::TooLarge) {
             self.seen = self.store.load(&self.key, MAX_RESET_BYTES).await?;
         }
@@ -186,6 +192,11 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
             record,
             replaced,
         )?;
+        #[cfg(feature = "sign-in")]
+        let bytes = match &self.staged {
+            Some(staged) => staged.apply(&self.format, previous, bytes)?,
+            None => bytes,
+        };
 
         match DamagedCopy::before_save(record, previous.unwrap_or_default(), self.fault) {
             DamagedCopy::Replace => lock.keep_damaged(previous).await?,
@@ -203,4 +214,8 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
         let place = self.store.describe(&self.key);
         Error::new(ErrorKind::Store, format!("{place}: {}", error.message()))
     }
+}
+
+fn not_locked() -> Error {
+    Error::new(ErrorKind::Store, "the lock is not held")
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer, ser::SerializeMap};
 use super::audience_token::{AudienceToken, MainRevision};
 use super::cookies::Jar;
 use super::lifetime::Lifetime;
+use super::registration::Registration;
 use crate::wire::dpop::stored::StoredKey;
 
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
@@ -42,6 +43,12 @@ pub(crate) struct Extras {
     pub refused_audience: Option<String>,
     #[serde(default)]
     pub dpop_key: Option<StoredKey>,
+    /// The issuer and the client that the tokens came from, if either was learned.
+    #[serde(default)]
+    pub registration: Option<Box<Registration>>,
+    /// The scopes that were asked for because a server named them.
+    #[serde(default)]
+    pub named_scope: Option<String>,
     /// Written by a later release.
     #[serde(flatten)]
     unknown: serde_json::Map<String, serde_json::Value>,
@@ -82,6 +89,12 @@ impl Extras {
         }
         if let Some(value) = &self.dpop_key {
             map.serialize_entry("dpop_key", value)?;
+        }
+        if let Some(value) = &self.registration {
+            map.serialize_entry("registration", value)?;
+        }
+        if let Some(value) = &self.named_scope {
+            map.serialize_entry("named_scope", value)?;
         }
         self.unknown.iter().try_for_each(|(name, value)| map.serialize_entry(name, value))
     }

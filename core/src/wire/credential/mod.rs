@@ -7,4 +7,5 @@ pub(super) mod extras;
 pub(super) mod fields;
 pub(super) mod layout;
 pub(super) mod lifetime;
+pub(super) mod registration;
 pub(super) mod tokens;

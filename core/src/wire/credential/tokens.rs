@@ -202,6 +202,10 @@ impl Tokens {
         self.access_token.as_ref().map(AccessToken::bound)
     }
 
+    pub(crate) fn named_scopes(&self) -> impl Iterator<Item = &str> {
+        self.extras.named_scope.iter().flat_map(|scopes| scopes.split_whitespace())
+    }
+
     pub(crate) fn dpop_key(&self) -> Option<&StoredKey> {
         self.extras.dpop_key.as_ref()
     }

@@ -62,6 +62,7 @@ impl TokenCall<'_> {
                 if tokens.extras().redeemed != sign_in_scopes.is_some() {
                     tokens.change_extras(|extras| extras.redeemed = sign_in_scopes.is_some());
                 }
+                self.endpoint.note_learned(&mut tokens);
                 if let Some(owner) = self.owner {
                     owner.mark(&mut tokens, self.endpoint.vault());
                 }
@@ -158,6 +159,10 @@ impl TokenCall<'_> {
         let failure = Failure { grant, client, answer, label, secrets, max_document };
         let error =
             grant.explain(answer.reply).unwrap_or_else(|| endpoint.rules().explain(&failure));
+        if endpoint.registration().is_some_and(|it| it.is_refused_by(&error)) {
+            let message = format!("{label} no longer knows the client that was registered");
+            return error.with_kind(ErrorKind::NeedsReauth).with_message(message);
+        }
         let has_worked = self.previous.is_some_and(|tokens| tokens.extras().redeemed);
         endpoint.vault().blame(if has_worked { error.proven() } else { error })
     }

@@ -7,6 +7,7 @@ use super::builder::TokenRequestBuilder;
 use super::grant::{Grant, Inputs};
 use crate::Error;
 use crate::error::misconfigured;
+use crate::wire::provider::learning::Enrolment;
 use crate::wire::secret::Secret;
 #[cfg(feature = "jwt")]
 use crate::wire::signing::key::PrivateKey;
@@ -61,6 +62,11 @@ impl Client {
 
     pub(crate) fn id(&self) -> &str {
         &self.id
+    }
+
+    #[cfg(feature = "sign-in")]
+    pub(crate) fn set_id(&mut self, id: &str) {
+        self.id = tidy(id).into();
     }
 
     pub(crate) fn set_secret(&mut self, secret: Secret) {
@@ -119,7 +125,14 @@ impl Client {
         }
     }
 
-    pub(crate) fn check(&self, grant: &dyn Grant) -> Result<(), Error> {
+    pub(crate) fn check(&self, grant: &dyn Grant, enrolment: &Enrolment) -> Result<(), Error> {
+        if self.id.is_empty() && enrolment.is_on() {
+            let needs_id = self.secret.is_some()
+                || (grant.is_self_service() && enrolment.document_url.is_none());
+            let message =
+                "a client's secret, or a grant that needs no sign-in, needs .client_id(…)";
+            return if needs_id { Err(misconfigured(message)) } else { Ok(()) };
+        }
         let wants_secret = self.auth.is_some_and(|auth| auth != ClientAuth::None);
         Err(misconfigured(match &self.secret {
             // An id is more often missing by mistake, so going without one has to be spelled out.

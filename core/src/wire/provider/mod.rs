@@ -2,6 +2,7 @@
 
 pub(super) mod api;
 pub(super) mod audience;
+pub(super) mod learning;
 pub(super) mod server;
 pub(super) mod token_endpoint;
 
@@ -259,6 +260,8 @@ impl Provider {
 
     /// For endpoints that are not discovered: a callback whose `iss` names any other server is
     /// refused (RFC 9207). In `issuer`, `{tenantid}` stands for any one segment of a path.
+    ///
+    /// For a provider that is made from a resource's URL: the only issuer that may be used.
     pub fn expected_issuer(mut self, issuer: impl AsRef<str>) -> Self {
         self.server.expected_issuer = Some(tidy(issuer.as_ref()).into());
         self
@@ -280,6 +283,21 @@ impl Provider {
     pub fn revocation_endpoint(mut self, url: impl AsRef<str>) -> Self {
         self.server.set(Endpoint::Revocation, url.as_ref());
         self
+    }
+
+    /// Sends a browser sign-in's request straight to the server (RFC 9126), and not through the browser.
+    /// An issuer that demands this gets it unasked.
+    #[cfg(feature = "sign-in")]
+    pub fn pushed_authorization(mut self) -> Self {
+        self.server.pushes = true;
+        self
+    }
+
+    /// [`pushed_authorization`](Self::pushed_authorization), at an endpoint that is not discovered.
+    #[cfg(feature = "sign-in")]
+    pub fn pushed_authorization_request_endpoint(mut self, url: impl AsRef<str>) -> Self {
+        self.server.set(Endpoint::PushedAuthorization, url.as_ref());
+        self.pushed_authorization()
     }
 
     /// Sets a parameter of the request that begins a sign-in, such as `prompt` or `login_hint`. An
@@ -463,9 +481,12 @@ impl Provider {
     ) -> Result<(TokenEndpoint, Option<Url>, Server, Api), Error> {
         let Self { mut token, server, api, plain_http, fault } = self;
         fault.map_or(Ok(()), Err)?;
+        if server.resource.is_some() {
+            token.unbind_scopes();
+        }
         token.settle_added_scopes();
         let server = server.check(plain_http)?;
-        let url = token.check(plain_http, server.issuer.is_some())?;
+        let url = token.check(&server)?;
         let api = api.check(origins, token.grant().placement(), plain_http, policy)?;
         Ok((token, url, server, api))
     }

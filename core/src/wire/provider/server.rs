@@ -2,6 +2,7 @@
 
 use url::Url;
 
+use super::learning::{Enrolment, Resource};
 use crate::Error;
 use crate::error::misconfigured;
 use crate::wire::text::origin::parse_trusted;
@@ -12,6 +13,8 @@ pub(crate) enum Endpoint {
     Authorization,
     Device,
     Revocation,
+    PushedAuthorization,
+    Registration,
 }
 
 #[derive(Clone, Default)]
@@ -23,9 +26,15 @@ pub(crate) struct Server {
     /// What it calls itself in a callback, if there is no document to say.
     pub expected_issuer: Option<String>,
     /// The user's, by [`Endpoint`]. They win over those that are discovered.
-    urls: [Option<String>; 3],
+    urls: [Option<String>; Endpoint::ALL.len()],
     pub sign_in_params: Vec<(String, String)>,
     pub plain_http: bool,
+    /// Whether to push a sign-in's request although the server does not demand it.
+    #[cfg(feature = "sign-in")]
+    pub pushes: bool,
+    /// `None` unless the issuer is learned from a resource.
+    pub resource: Option<Box<Resource>>,
+    pub enrolment: Enrolment,
     #[cfg(feature = "sign-in")]
     pub metadata: Option<Metadata>,
 }
@@ -36,15 +45,25 @@ pub(crate) struct Server {
 pub(crate) struct Metadata {
     pub issuer: String,
     /// A bad one matters only to whoever needs it.
-    pub urls: [Option<Result<Url, Error>>; 3],
+    pub urls: [Option<Result<Url, Error>>; Endpoint::ALL.len()],
     pub sends_iss: bool,
     pub lacks_pkce: bool,
     /// Whether `prompt=consent` may be sent unasked.
     pub takes_consent_prompt: bool,
+    pub demands_push: bool,
+    pub takes_metadata_documents: bool,
+    /// The whole of it, for the few fields that only a resource's sign-in or a registration reads.
+    pub document: std::sync::Arc<str>,
 }
 
 impl Endpoint {
-    pub(crate) const ALL: [Self; 3] = [Self::Authorization, Self::Device, Self::Revocation];
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Authorization,
+        Self::Device,
+        Self::Revocation,
+        Self::PushedAuthorization,
+        Self::Registration,
+    ];
 
     /// In RFC 8414, and as a method of `Provider`.
     pub(crate) fn name(self) -> &'static str {
@@ -52,6 +71,8 @@ impl Endpoint {
             Self::Authorization => "authorization_endpoint",
             Self::Device => "device_authorization_endpoint",
             Self::Revocation => "revocation_endpoint",
+            Self::PushedAuthorization => "pushed_authorization_request_endpoint",
+            Self::Registration => "registration_endpoint",
         }
     }
 }
@@ -73,6 +94,10 @@ impl Server {
             .into_iter()
             .filter_map(|it| self.given(it))
             .try_for_each(|url| url.map(drop))?;
+        if let Some(resource) = &self.resource {
+            resource.check(plain_http)?;
+        }
+        self.enrolment.check(self.is_discovered())?;
         if let Some(url) = &self.discovery_url {
             parse_trusted("the discovery URL", url, plain_http)?;
             if self.issuer.is_none() {
@@ -80,18 +105,14 @@ impl Server {
             }
         }
         if let Some(issuer) = &mut self.issuer {
-            let url = parse_trusted("the issuer", issuer, plain_http)?;
-            if url.query().is_some()
-                || url.fragment().is_some()
-                || url.path().contains("/.well-known/")
-            {
-                return Err(misconfigured(
-                    "an issuer's URL has no query, fragment or /.well-known/",
-                ));
-            }
+            parse_issuer(issuer, plain_http)?;
             *issuer = tidy(issuer).into();
         }
         Ok(self)
+    }
+
+    pub(crate) fn is_discovered(&self) -> bool {
+        self.issuer.is_some() || self.resource.is_some()
     }
 
     #[cfg(feature = "sign-in")]
@@ -131,6 +152,22 @@ impl Server {
         let text = self.urls[endpoint as usize].as_ref()?;
         Some(parse_trusted(&format!("the {}", endpoint.name()), text, self.plain_http))
     }
+}
+
+#[cfg(feature = "sign-in")]
+impl Metadata {
+    /// Whether the document's `list` has `name`. `None` if there is no such list.
+    pub(crate) fn lists(&self, list: &str, name: &str) -> Option<bool> {
+        crate::wire::text::json::lists(&self.document, list, name)
+    }
+}
+
+pub(crate) fn parse_issuer(text: &str, plain_http: bool) -> Result<Url, Error> {
+    let url = parse_trusted("the issuer", text, plain_http)?;
+    if url.query().is_some() || url.fragment().is_some() || url.path().contains("/.well-known/") {
+        return Err(misconfigured("an issuer's URL has no query, fragment or /.well-known/"));
+    }
+    Ok(url)
 }
 
 #[cfg(feature = "sign-in")]

@@ -8,10 +8,10 @@ use http::{HeaderName, Method, Request, header::AUTHORIZATION};
 pub(crate) use scopes::ScopeUse;
 use url::Url;
 
-use super::audience::Audience;
+use super::{audience::Audience, server::Server};
 use crate::error::misconfigured;
 use crate::wire::credential::layout::ReplyLayout;
-use crate::wire::credential::tokens::Tokens;
+use crate::wire::credential::{registration::Registration, tokens::Tokens};
 use crate::wire::dpop::{Dpop, Prover, key::Proof};
 use crate::wire::exchange::builder::{BodyFormat, TokenRequestBuilder, has_body};
 use crate::wire::exchange::client::Client;
@@ -67,6 +67,10 @@ struct OneExchange {
     /// What the main API is called, in such an exchange.
     main_targets: Vec<String>,
     prover: Option<Prover>,
+    /// The issuer and the client, if either was learned. New tokens keep it.
+    registration: Option<Box<Registration>>,
+    /// The scopes that a server has named, and the user has not.
+    named_scopes: Vec<String>,
 }
 
 /// Describing it.
@@ -171,8 +175,8 @@ impl TokenEndpoint {
 /// Using it.
 impl TokenEndpoint {
     /// Checks the settings. Returns the endpoint's URL, unless there is none or it is to be discovered.
-    pub(crate) fn check(&self, plain_http: bool, has_issuer: bool) -> Result<Option<Url>, Error> {
-        self.client.check(self.grant())?;
+    pub(crate) fn check(&self, server: &Server) -> Result<Option<Url>, Error> {
+        self.client.check(self.grant(), &server.enrolment)?;
         self.grant.check(&self.method)?;
         if self.body.is_some() && (self.grant.is_oauth() || !has_body(&self.method)) {
             let message = "a GET or an OAuth call cannot have a body of your own; use .param(…)";
@@ -181,8 +185,8 @@ impl TokenEndpoint {
         if !self.grant.is_oauth() && (self.dpop.is_some() || !self.audiences.is_empty()) {
             return Err(misconfigured("only OAuth has further audiences and DPoP"));
         }
-        let parse = || parse_trusted("the token endpoint", &self.url, plain_http);
-        let is_discovered = has_issuer && self.url.is_empty();
+        let parse = || parse_trusted("the token endpoint", &self.url, server.plain_http);
+        let is_discovered = server.is_discovered() && self.url.is_empty();
         (self.grant.has_endpoint() && !is_discovered).then(parse).transpose()
     }
 
@@ -225,6 +229,21 @@ impl TokenEndpoint {
         all.extend(self.params.iter().map(|param| &param.secret));
         all.extend(self.headers.iter().map(|(_, value)| value).chain(&self.body));
         all
+    }
+
+    pub(crate) fn registration(&self) -> Option<&Registration> {
+        self.exchange.registration.as_deref()
+    }
+
+    /// Has new tokens remember what was learned to get them.
+    pub(crate) fn note_learned(&self, tokens: &mut Tokens) {
+        let OneExchange { registration, named_scopes, .. } = &self.exchange;
+        if registration.is_some() {
+            tokens.change_extras(|extras| extras.registration.clone_from(registration));
+        }
+        if !named_scopes.is_empty() {
+            tokens.change_extras(|extras| extras.named_scope = Some(named_scopes.join(" ")));
+        }
     }
 
     pub(crate) fn set_vault(&mut self, vault: Vault) {
@@ -412,9 +431,17 @@ impl TokenEndpoint {
         other
     }
 
+    pub(crate) fn has_param(&self, name: &str) -> bool {
+        self.params.iter().any(|param| param.name == name)
+    }
+
+    pub(crate) fn set_registration(&mut self, registration: Registration) {
+        self.exchange.registration = Some(Box::new(registration));
+    }
+
     /// Sends the client's id as a parameter, however the client proves who it is.
     pub(crate) fn add_client_id(&mut self) {
-        if !self.client.id().is_empty() && self.params.iter().all(|it| it.name != "client_id") {
+        if !self.client.id().is_empty() && !self.has_param("client_id") {
             self.params.push(Param::plain("client_id", self.client.id()));
         }
     }

@@ -10,6 +10,8 @@ use super::binding::{Binding, Parts};
 use super::envelope::{self, Envelope};
 use crate::error::Cause;
 use crate::machine::{Record, Refusal, Throttle};
+#[cfg(feature = "sign-in")]
+use crate::wire::credential::registration::Registration;
 use crate::wire::credential::tokens::Tokens;
 use crate::wire::text::encoding;
 use crate::{Error, ErrorKind, Policy, RecordFault};
@@ -17,6 +19,8 @@ use crate::{Error, ErrorKind, Policy, RecordFault};
 const VERSION: u64 = 1;
 const ACCOUNT: &str = "account";
 const ISSUER: &str = "issuer";
+#[cfg(feature = "sign-in")]
+const REGISTRATION: &str = "registration";
 
 type Members<'a> = BTreeMap<String, &'a RawValue>;
 type Unknown = BTreeMap<String, Box<RawValue>>;
@@ -204,6 +208,35 @@ impl RecordFormat {
         bytes.push(b'\n');
         self.check_size(&bytes)?;
         Ok(bytes)
+    }
+
+    /// The [`Registration`](crate::wire::sign_in::Registration) that a record keeps, if it has one.
+    #[cfg(feature = "sign-in")]
+    pub fn registration(&self, bytes: &[u8]) -> Option<Registration> {
+        take(&mut open(&self.text(bytes).ok()?).ok()?.1, REGISTRATION).ok()
+    }
+
+    /// A record's bytes, with this registration in place of any that they have.
+    ///
+    /// # Errors
+    ///
+    /// If they are no record, or the result would be too large.
+    #[cfg(feature = "sign-in")]
+    pub fn with_registration(
+        &self,
+        bytes: &[u8],
+        registration: Option<&Registration>,
+    ) -> Result<Vec<u8>, Error> {
+        let unwritable = |_| damaged("it cannot take a registration");
+        let mut members: Unknown = serde_json::from_str(&self.text(bytes)?).map_err(unwritable)?;
+        members.remove(REGISTRATION);
+        if let Some(registration) = registration {
+            let json = serde_json::value::to_raw_value(registration).map_err(unwritable)?;
+            members.insert(REGISTRATION.into(), json);
+        }
+        let mut bytes = serde_json::to_vec_pretty(&members).map_err(unwritable)?;
+        bytes.push(b'\n');
+        self.check_size(&bytes).map(|()| bytes)
     }
 
     fn inherit(&self, previous: &[u8]) -> Result<Inherited, Error> {

@@ -247,6 +247,13 @@ impl<'a> Flow<'a> {
         Ok(Attempt::new(credential, rewrite, allowed && placement == Placement::Browser))
     }
 
+    /// Whether the last attempt went to the main API and was not public, so that its reply's challenge
+    /// counts.
+    #[inline]
+    pub fn is_at_api(&self) -> bool {
+        self.at_named_origin && !self.public && self.audience().is_none()
+    }
+
     /// How many bytes of a reply with this status a rule wants to see; usually none.
     #[inline]
     pub fn peek_limit(&self, status: StatusCode) -> usize {

@@ -32,7 +32,7 @@ impl QueryToken {
 
 /// Removes those that are picked by name and value. The rest is left as it was written, since it
 /// may be signed.
-pub(super) fn remove_params(url: &mut Url, pick: impl Fn(&str, &str) -> bool) {
+pub(crate) fn remove_params(url: &mut Url, pick: impl Fn(&str, &str) -> bool) {
     let is_picked =
         |pair: &&str| form_urlencoded::parse(pair.as_bytes()).any(|it| pick(&it.0, &it.1));
     let rest = url.query().unwrap_or_default().split('&').filter(|pair| !is_picked(pair));

@@ -111,7 +111,7 @@ fn challenge_errors(reply: &Reply<'_>) -> Vec<String> {
 ///
 /// The `http-auth` crate gives up on a whole header that has a token68 or a missing comma, both
 /// of which servers send.
-fn challenge_params(reply: &Reply<'_>, wanted: &str) -> Vec<String> {
+pub(crate) fn challenge_params(reply: &Reply<'_>, wanted: &str) -> Vec<String> {
     let headers = reply.headers().get_all(WWW_AUTHENTICATE).iter();
     let words: Vec<Word> = headers.flat_map(|header| words(header.as_bytes())).collect();
     let value = |window: &[Word]| match window {

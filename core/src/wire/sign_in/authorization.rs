@@ -6,22 +6,23 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{callback::Callback, step};
+use super::{Registration, callback::Callback, step};
 use crate::error::{misconfigured, misuse};
-use crate::wire::dpop::stored::StoredKey;
+use crate::wire::dpop::{Prover, stored::StoredKey};
 use crate::wire::grants::authorization_code::AuthorizationCode;
 use crate::wire::protocol::Protocol;
 use crate::wire::provider::server::Endpoint;
 use crate::wire::text::{encoding::tidy, origin};
 use crate::{Error, ErrorKind, Moment};
 
-const MAX_KEPT_BYTES: usize = 16 << 10;
+const MAX_KEPT_BYTES: usize = 32 << 10;
 
 /// A sign-in that a browser is about to make.
 #[derive(Clone)]
 pub struct Authorization {
-    url: String,
-    kept: String,
+    pub(super) url: String,
+    pub(super) kept: String,
+    pub(super) prover: Option<Prover>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,6 +37,9 @@ struct Kept {
     server: String,
     client_id: String,
     dpop_key: Option<StoredKey>,
+    /// What it asks for because a server has named it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    named_scopes: Vec<String>,
 }
 
 impl Authorization {
@@ -52,9 +56,7 @@ impl Authorization {
     ) -> Result<Self, Error> {
         let mut params = step::sign_in_params(protocol)?;
         let mut url = protocol.server.url(Endpoint::Authorization)?;
-        if protocol.server.metadata.as_ref().is_some_and(|it| it.lacks_pkce) {
-            return Err(misconfigured("the issuer does not offer PKCE with S256"));
-        }
+        check_pkce(protocol)?;
         // This binds the code to the key too (RFC 9449, section 10).
         let prover = protocol.token.dpop().map(|dpop| dpop.prover(None)).transpose()?;
         if let Some(prover) = &prover {
@@ -62,7 +64,8 @@ impl Authorization {
             params.push(("dpop_jkt".into(), prover.key.thumbprint().into()));
         }
         let kept = Kept {
-            dpop_key: prover.and_then(|prover| prover.stored),
+            dpop_key: prover.as_ref().and_then(|prover| prover.stored.clone()),
+            named_scopes: protocol.token.named_scopes().into(),
             state: URL_SAFE_NO_PAD.encode(&random[..32]),
             verifier: URL_SAFE_NO_PAD.encode(&random[32..]),
             redirect_uri: check_redirect_uri(redirect_uri, protocol.server.plain_http)?.into(),
@@ -91,7 +94,7 @@ impl Authorization {
             .append_pair("code_challenge_method", "S256")
             .extend_pairs(params.iter().filter(|(_, value)| !value.is_empty()));
         let kept = URL_SAFE_NO_PAD.encode(serde_json::to_vec(&kept).unwrap_or_default());
-        Ok(Self { url: url.into(), kept })
+        Ok(Self { url: url.into(), kept, prover })
     }
 
     /// Where to send the user's browser.
@@ -127,9 +130,11 @@ impl Authorization {
         }
         let code = Callback::parse(callback)?.code(&kept.state, &protocol.server)?;
         if now.wall().as_secs() >= kept.expires_at {
-            return Err(Self::timed_out());
+            return Err(Self::timed_out_for(protocol));
         }
-        let Kept { verifier, redirect_uri, dpop_key, .. } = kept;
+        let Kept { verifier, redirect_uri, dpop_key, named_scopes, .. } = kept;
+        let protocol = &mut protocol.clone();
+        protocol.token.add_named_scopes(named_scopes.iter().map(String::as_str));
         let scopes = step::scopes(protocol)?;
         let mut step =
             step::exchange(protocol, AuthorizationCode { code, verifier, redirect_uri, scopes });
@@ -142,6 +147,25 @@ impl Authorization {
     pub fn timed_out() -> Error {
         Error::new(ErrorKind::NeedsReauth, "the sign-in was not finished in time")
     }
+
+    /// The same, with advice for a client that was registered. An error about that is shown in the browser,
+    /// and never reaches us.
+    pub fn timed_out_for(protocol: &Protocol) -> Error {
+        let error = Self::timed_out();
+        if !protocol.token.registration().is_some_and(Registration::is_dynamic) {
+            return error;
+        }
+        let advice =
+            "if the browser showed an error about the client, a reset forgets its registration";
+        Error::new(error.kind(), format!("{}; {advice}", error.message()))
+    }
+}
+
+pub(super) fn check_pkce(protocol: &Protocol) -> Result<(), Error> {
+    if protocol.server.metadata.as_ref().is_some_and(|it| it.lacks_pkce) {
+        return Err(misconfigured("the issuer does not offer PKCE with S256"));
+    }
+    Ok(())
 }
 
 /// What OpenID Connect adds for some scopes, unless the user or the endpoint's URL has a say.
@@ -165,7 +189,7 @@ fn add_openid_params(params: &mut Vec<(String, String)>, protocol: &Protocol, ra
 }
 
 /// It is sent as it was given, since servers compare it as text.
-fn check_redirect_uri(text: &str, plain_http: bool) -> Result<&str, Error> {
+pub(super) fn check_redirect_uri(text: &str, plain_http: bool) -> Result<&str, Error> {
     Err(misconfigured(match Url::parse(tidy(text)) {
         Err(_) => "the redirect URI is not an absolute URL",
         Ok(url) if url.fragment().is_some() => "a redirect URI has no fragment",

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use http::{Method, Request};
+use http::{HeaderMap, Method, Request, StatusCode};
 use url::Url;
 
+use super::reach;
 use crate::error::misconfigured;
 use crate::wire::credential::lifetime;
 use crate::wire::exchange::builder::{BodyFormat, TokenRequestBuilder};
@@ -13,7 +14,7 @@ use crate::wire::exchange::grant::ClientAudience;
 use crate::wire::protocol::Protocol;
 use crate::wire::provider::server::{Endpoint, Metadata};
 use crate::wire::secret::vault::Vault;
-use crate::wire::text::origin::{label, parse_trusted};
+use crate::wire::text::origin::label;
 use crate::wire::text::{encoding::tidy, json, reply::Reply, scrub::Secrets};
 use crate::{Error, ErrorKind, Moment};
 
@@ -43,6 +44,9 @@ impl<'a> Discovery<'a> {
             ["/.well-known/openid-configuration", "/.well-known/oauth-authorization-server"];
         // Each standard has its own place for an issuer's path, and some servers use the other's.
         let places = [[path, openid], [oauth, path], [openid, path], [path, oauth]];
+        // MCP has an order of its own.
+        let of_resource = [[oauth, path], [openid, path], [path, openid], [path, oauth]];
+        let places = if protocol.resource().is_some() { of_resource } else { places };
         let places = places[..if path.is_empty() { 2 } else { 4 }].iter().rev().map(|parts| {
             let mut url = base.clone();
             url.set_path(&parts.concat());
@@ -69,9 +73,7 @@ impl<'a> Discovery<'a> {
                 ))
             })
         })?;
-        let vault = Vault::default();
-        let request = TokenRequestBuilder::new(url.clone(), &vault, Moment::default());
-        Ok(request.build(&Method::GET, BodyFormat::Form)?.0)
+        document_request(url)
     }
 
     /// The protocol with its endpoints, if the reply is the issuer's metadata.
@@ -80,20 +82,31 @@ impl<'a> Discovery<'a> {
         let status = reply.status();
         self.statuses.push(status.to_string());
         self.statuses.dedup();
-        if matches!(status.as_u16(), 408 | 429 | 500..) {
-            let mut error =
-                Error::new(ErrorKind::Transient, format!("{} answered {status}", label(&url)));
-            if let Some(wait) = lifetime::retry_after(reply, now.wall()) {
-                error = error.with_retry_after(wait);
-            }
+        if let Some(error) = outage(&url, reply, now) {
             self.fault.get_or_insert(error);
         } else if status.is_success() {
             match self.read(reply) {
-                Ok(found) => return found,
+                Ok(Some(found)) => return Some(found),
+                Ok(None) => {}
                 Err(error) => self.fault = Some(error.at(label(&url))),
             }
         }
-        None
+        self.by_convention().filter(|_| self.urls.is_empty() && self.fault.is_none())
+    }
+
+    /// A server of MCP 2025-03-26 that publishes nothing has its endpoints at these paths.
+    fn by_convention(&self) -> Option<Protocol> {
+        self.protocol.server.resource.as_ref().filter(|it| it.is_own_issuer)?;
+        let at = |path: &str| [self.issuer, path].concat();
+        let document = serde_json::json!({
+            "issuer": self.issuer,
+            "authorization_endpoint": at("/authorize"),
+            "token_endpoint": at("/token"),
+            "registration_endpoint": at("/register"),
+            "code_challenge_methods_supported": ["S256"],
+        });
+        self.read(&Reply::new(StatusCode::OK, &HeaderMap::new(), document.to_string().as_bytes()))
+            .ok()?
     }
 
     /// The error for a request that got no reply.
@@ -117,10 +130,9 @@ impl<'a> Discovery<'a> {
                 "its issuer is {theirs}, which is not {ours}; use that one. {OTHER_WAYS}"
             )));
         }
-        let lacks = |list: &str, name: &str| {
-            json::find(reply.text(), list)
-                .is_some_and(|list| json::items(list).all(|item| json::text(item) != name))
-        };
+        let lacks = |list: &str, name: &str| json::lists(reply.text(), list, name) == Some(false);
+        // MCP forbids a sign-in at a server that does not say.
+        let has_pkce = json::lists(reply.text(), "code_challenge_methods_supported", "S256");
         if found.token_url.is_none() {
             let url = self.endpoint(reply, "token_endpoint");
             found.token_url = Some(url.ok_or_else(|| misconfigured("it has no token_endpoint"))??);
@@ -139,7 +151,11 @@ impl<'a> Discovery<'a> {
             issuer,
             urls: Endpoint::ALL.map(|endpoint| self.endpoint(reply, endpoint.name())),
             sends_iss: reply.field_is("authorization_response_iss_parameter_supported", "true"),
-            lacks_pkce: lacks("code_challenge_methods_supported", "S256"),
+            lacks_pkce: !has_pkce.unwrap_or(self.protocol.resource().is_none()),
+            demands_push: reply.field_is("require_pushed_authorization_requests", "true"),
+            takes_metadata_documents: reply
+                .field_is("client_id_metadata_document_supported", "true"),
+            document: reply.text().into(),
             // Entra needs none, and where users may not consent it shuts out all but administrators.
             takes_consent_prompt: reply.field("cloud_instance_name").is_none()
                 && !lacks("prompt_values_supported", "consent"),
@@ -150,7 +166,8 @@ impl<'a> Discovery<'a> {
     /// G9. A remote issuer may not send us to this machine in the clear either.
     fn endpoint(&self, reply: &Reply<'_>, name: &str) -> Option<Result<Url, Error>> {
         let plain_http = self.protocol.server.plain_http;
-        let url = parse_trusted(&format!("the issuer's {name}"), &reply.string(name)?, plain_http);
+        let what = format!("the issuer's {name}");
+        let url = reach::parse_named(&self.protocol.server, &what, &reply.string(name)?);
         Some(url.and_then(|url| match url.scheme() {
             "http" if self.issuer.starts_with("https") && !plain_http => Err(misconfigured(
                 format!("the issuer's {name} is plain HTTP, and the issuer is not"),
@@ -160,8 +177,24 @@ impl<'a> Discovery<'a> {
     }
 }
 
+pub(super) fn document_request(url: &Url) -> Result<Request<Vec<u8>>, Error> {
+    let vault = Vault::default();
+    let request = TokenRequestBuilder::new(url.clone(), &vault, Moment::default());
+    Ok(request.build(&Method::GET, BodyFormat::Form)?.0)
+}
+
+/// The error, if the reply from `url` says to try later.
+pub(super) fn outage(url: &Url, reply: &Reply<'_>, now: Moment) -> Option<Error> {
+    let status = Some(reply.status()).filter(|it| matches!(it.as_u16(), 408 | 429 | 500..))?;
+    let error = Error::new(ErrorKind::Transient, format!("{} answered {status}", label(url)));
+    Some(match lifetime::retry_after(reply, now.wall()) {
+        Some(wait) => error.with_retry_after(wait),
+        None => error,
+    })
+}
+
 /// They must be identical (RFC 8414, section 3.3), but an empty path and `/` are one URL.
-fn is_same_issuer(a: &str, b: &str) -> bool {
+pub(super) fn is_same_issuer(a: &str, b: &str) -> bool {
     let is_root = |url: &str| url.matches('/').count() == 2;
     let [a, b] = [a, b].map(|url| url.strip_suffix('/').filter(|it| is_root(it)).unwrap_or(url));
     a == b

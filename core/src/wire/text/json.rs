@@ -36,6 +36,12 @@ pub(crate) fn find<'a>(json: &'a str, path: &str) -> Option<&'a str> {
     })
 }
 
+/// Whether the array at `path` has the string `wanted`. `None` if there is nothing at `path`.
+#[cfg(feature = "sign-in")]
+pub(crate) fn lists(json: &str, path: &str, wanted: &str) -> Option<bool> {
+    find(json, path).map(|list| items(list).any(|item| text(item) == wanted))
+}
+
 pub(crate) fn string(json: &str) -> Option<String> {
     // Checked first, since the parser's error would cost more than a parse.
     json.trim_start().starts_with('"').then(|| serde_json::from_str(json).ok())?

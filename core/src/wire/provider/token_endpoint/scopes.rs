@@ -33,6 +33,28 @@ impl TokenEndpoint {
         self.added_scopes.extend(scopes.split_whitespace().map(str::to_owned));
     }
 
+    /// Makes them all such as a record is not bound to.
+    pub(crate) fn unbind_scopes(&mut self) {
+        self.added_scopes.splice(..0, self.scopes.drain(..));
+    }
+
+    /// Asks for these too, which a server has named.
+    #[cfg(feature = "sign-in")]
+    pub(crate) fn add_named_scopes<'a>(&mut self, scopes: impl IntoIterator<Item = &'a str>) {
+        for scope in scopes {
+            if !self.wanted_scopes().contains(&scope) {
+                self.added_scopes.push(scope.into());
+                self.exchange.named_scopes.push(scope.into());
+            }
+        }
+        self.settle_added_scopes();
+    }
+
+    #[cfg(feature = "sign-in")]
+    pub(crate) fn named_scopes(&self) -> &[String] {
+        &self.exchange.named_scopes
+    }
+
     /// A grant that needs no sign-in has none to spare, and simply asks for them.
     pub(crate) fn settle_added_scopes(&mut self) {
         if self.grant.is_self_service() && !self.added_scopes.is_empty() {
@@ -60,11 +82,12 @@ impl TokenEndpoint {
             (None, Some(_)) => self.wanted_scopes(),
             (None, None) => return,
         };
-        tokens.change_extras(|extras| extras.granted_scope = Some(granted.join(" ")));
+        let granted = granted.join(" ");
+        tokens.change_extras(|extras| extras.granted_scope = Some(granted));
     }
 
     /// Those that the call names.
-    pub(super) fn sent_scopes(&self, previous: Option<&Tokens>) -> Vec<&str> {
+    pub(super) fn sent_scopes<'a>(&'a self, previous: Option<&'a Tokens>) -> Vec<&'a str> {
         let asked = self.asked_scopes();
         match previous.filter(|_| self.is_refresh()) {
             _ if self.scope_use != ScopeUse::Sent && self.exchange.audience.is_none() => Vec::new(),
@@ -138,9 +161,16 @@ impl TokenEndpoint {
     }
 
     /// The scopes that the sign-in of `tokens` is known to have asked for.
-    fn asked_of(&self, tokens: &Tokens) -> Vec<&str> {
+    fn asked_of<'a>(&'a self, tokens: &'a Tokens) -> Vec<&'a str> {
         let list = tokens.extras().granted_scope.as_deref().or(tokens.field("scope"));
-        self.with_added(|added| scope::has(&scope::listed(list.unwrap_or_default()), added))
+        let granted = scope::listed(list.unwrap_or_default());
+        let mut asked = self.with_added(|added| scope::has(&granted, added));
+        for named in tokens.named_scopes().filter(|_| self.audience().is_none()) {
+            if scope::has(&granted, named) && !asked.contains(&named) {
+                asked.push(named);
+            }
+        }
+        asked
     }
 
     fn with_added(&self, pick: impl Fn(&str) -> bool) -> Vec<&str> {

@@ -14,6 +14,8 @@ struct Config {
     client: Kind,
     token_endpoint: Option<String>,
     issuer: Option<String>,
+    resource_url: Option<String>,
+    client_metadata_url: Option<String>,
     #[serde(default)]
     client_id: String,
     client_secret: Option<String>,
@@ -33,7 +35,7 @@ struct Config {
 
 pub fn connect(json: &[u8]) -> Result<AnyClient, BoxError> {
     let config: Config = serde_json::from_slice(json)?;
-    let urls = [&config.token_endpoint, &config.issuer, &config.origin];
+    let urls = [&config.token_endpoint, &config.issuer, &config.origin, &config.resource_url];
     let further = config.resources.iter().flat_map(BTreeMap::keys);
     let https = urls.into_iter().flatten().chain(further).any(|url| !url.starts_with("http:"));
     let read_key = |path| -> Result<_, BoxError> { Ok(EncryptionKey::new(std::fs::read(path)?)?) };
@@ -47,12 +49,20 @@ impl Config {
     fn provider(&self) -> Result<Provider, BoxError> {
         let id = &self.client_id;
         let mut provider = match (self.preset.as_deref(), &self.token_endpoint, &self.issuer) {
+            (None, _, issuer) if self.resource_url.is_some() => {
+                let provider = Provider::resource(self.resource_url.as_deref().unwrap_or_default())
+                    .client_id(id);
+                issuer.iter().fold(provider, Provider::expected_issuer)
+            }
             (None, url, Some(issuer)) => {
-                url.iter().fold(Provider::issuer(issuer, id), Provider::token_endpoint)
+                let provider = Provider::issuer(issuer, id);
+                let registers = id.is_empty() && self.auth_method.is_none();
+                let provider = if registers { provider.register("interop") } else { provider };
+                url.iter().fold(provider, Provider::token_endpoint)
             }
             (None, Some(url), None) => Provider::oauth2(url, id),
             (Some("salesforce"), Some(url), _) => Provider::salesforce(url, id),
-            (None, None, None) => return Err("give token_endpoint or issuer".into()),
+            (None, None, None) => return Err("give token_endpoint, issuer or resource_url".into()),
             (Some(_), ..) => return Err("preset must be salesforce, with a token_endpoint".into()),
         };
         provider = self.client_secret.iter().fold(provider, Provider::client_secret);
@@ -61,6 +71,7 @@ impl Config {
             .iter()
             .map(secret::file)
             .fold(provider, Provider::client_secret);
+        provider = self.client_metadata_url.iter().fold(provider, Provider::client_metadata_url);
         provider = provider.scopes(self.scopes.iter().flatten());
         provider =
             self.params.iter().flatten().fold(provider, |to, (name, value)| to.param(name, value));

@@ -24,6 +24,7 @@ enum Command {
     SignOut { revoke: Option<bool> },
     Token,
     Send(Burst),
+    Request(Single),
 }
 
 #[derive(Deserialize)]
@@ -40,6 +41,14 @@ struct Burst {
     body: Option<String>,
     count: Option<usize>,
     concurrency: Option<usize>,
+}
+
+#[derive(Deserialize)]
+struct Single {
+    url: String,
+    method: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+    body: Option<String>,
 }
 
 /// Calls the keeper in the way that this client's users would.
@@ -108,8 +117,27 @@ fn obey(client: &AnyClient, pending: &mut Option<SignIn>, line: &[u8]) -> Result
             );
         }
         Command::Send(burst) => return send(client, burst),
+        Command::Request(single) => return request(client, single),
     }
     Ok(json!({ "ok": true }))
+}
+
+fn request(client: &AnyClient, single: Single) -> Result<Value, BoxError> {
+    let request =
+        Request::builder().method(single.method.as_deref().unwrap_or("GET")).uri(single.url);
+    let request = single
+        .headers
+        .into_iter()
+        .flatten()
+        .fold(request, |to, (name, value)| to.header(name, value));
+    Ok(match client.send(request.body(single.body.unwrap_or_default().into_bytes())?) {
+        Ok(reply) => json!({
+            "status": reply.status().as_u16(),
+            "body": String::from_utf8_lossy(reply.body()),
+            "needs_sign_in": client.keeper().sign_in_may_help(reply.status(), reply.headers()),
+        }),
+        Err(failure) => describe(&failure),
+    })
 }
 
 fn send(client: &AnyClient, burst: Burst) -> Result<Value, BoxError> {
