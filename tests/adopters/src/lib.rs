@@ -1,4 +1,4 @@
-//! The recipes of docs/sdks.md and docs/stores.md, one to a file.
+//! The recipes of docs/sdks.md, docs/stores.md and docs/guides/mcp.md, one to a file.
 
 pub mod codex;
 pub mod github;
@@ -6,5 +6,6 @@ pub mod iceberg;
 pub mod kube;
 pub mod object_store;
 pub mod progenitor;
+pub mod rmcp;
 pub mod sqlx;
 pub mod transports;

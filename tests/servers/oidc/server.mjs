@@ -10,7 +10,7 @@ import validateDpop, { DPOP_OK_WINDOW } from 'oidc-provider/lib/helpers/validate
 import { login } from './login.mjs';
 
 process.stdin.on('end', () => process.exit(0)).on('error', () => process.exit(0)).resume();
-const { PORT = 0, ACCESS_TOKEN_TTL = 3600, DPOP_NONCE } = process.env;
+const { PORT = 0, ACCESS_TOKEN_TTL = 3600, DPOP_NONCE, REQUIRE_PAR } = process.env;
 const [ttl, fortnight, requireNonce] = [Number(ACCESS_TOKEN_TTL), 14 * 86400, DPOP_NONCE === '1'];
 if (!Number.isInteger(ttl) || ttl < 1) throw new Error('ACCESS_TOKEN_TTL must be whole seconds, at least 1');
 
@@ -22,7 +22,7 @@ const issuer = `http://127.0.0.1:${server.address().port}`;
 const second = createServer({ keepAliveTimeout: 0 }).listen(0, '127.0.0.1');
 await once(second, 'listening');
 const secondOrigin = `http://127.0.0.1:${second.address().port}`;
-const [MAIN, SECOND] = ['urn:api:main', 'urn:api:second'];
+const [MAIN, SECOND, MCP] = ['urn:api:main', 'urn:api:second', `${secondOrigin}/mcp`];
 
 // The stock storage is a 1000-entry LRU, which forgets idle grants. A Map forgets nothing.
 const storage = new Map();
@@ -75,11 +75,13 @@ const provider = new Provider(issuer, {
     clientCredentials: enabled,
     deviceFlow: enabled,
     revocation: enabled,
+    registration: enabled,
+    pushedAuthorizationRequests: { ...enabled, requirePushedAuthorizationRequests: REQUIRE_PAR === '1' },
     resourceIndicators: {
       defaultResource: (ctx, c, oneOf) => oneOf?.find((it) => it === MAIN),
       useGrantedResource: () => true,
       getResourceServerInfo(ctx, audience) {
-        if (![MAIN, SECOND].includes(audience)) throw new errors.InvalidTarget();
+        if (![MAIN, SECOND, MCP].includes(audience)) throw new errors.InvalidTarget();
         return { audience, scope: 'read write' };
       },
     },
@@ -89,10 +91,12 @@ const provider = new Provider(issuer, {
 });
 const { AccessToken, Client, ClientCredentials, DeviceCode, Grant, RefreshToken, ReplayDetection } = provider;
 
-const stats = { token_requests: {}, token_errors: {}, refresh_replays: 0, grants_revoked: 0, api: { 200: 0, 401: 0 } };
+const stats = { token_requests: {}, token_errors: {}, refresh_replays: 0, grants_revoked: 0, registrations: 0, pushes: 0, api: { 200: 0, 401: 0 } };
 const presented = new Set();
 const count = (table, key) => { table[key] = (Object.hasOwn(table, key) ? table[key] : 0) + 1; };
 provider.on('grant.revoked', () => count(stats, 'grants_revoked'));
+provider.on('registration_create.success', () => count(stats, 'registrations'));
+provider.on('pushed_authorization_request.success', () => count(stats, 'pushes'));
 provider.on('server_error', (ctx, err) => console.error(err));
 
 function record({ oidc: { params }, body }) {
@@ -117,7 +121,8 @@ async function echo(ctx) {
   // find() alone allows 15 seconds of clock tolerance; isExpired allows none.
   if (!token || token.isExpired || token.tokenType !== scheme) return refuse('invalid_token');
   const origin = `http://${ctx.host}`;
-  if ((token.aud ?? MAIN) !== (origin === secondOrigin ? SECOND : MAIN)) return refuse('invalid_token');
+  const audience = origin !== secondOrigin ? MAIN : ctx.path === '/mcp' ? MCP : SECOND;
+  if ((token.aud ?? MAIN) !== audience) return refuse('invalid_token');
   if (token.jkt) {
     const oidc = { provider, urlFor: () => origin + ctx.path };
     const proof = await validateDpop(Object.create(ctx, { oidc: { value: oidc } }), value).catch((err) => err);
@@ -175,7 +180,9 @@ const control = {
 };
 
 provider.use(async (ctx, next) => {
-  if (ctx.path === '/api/echo') {
+  if (ctx.path === '/.well-known/oauth-protected-resource/mcp') {
+    ctx.body = { resource: MCP, authorization_servers: [issuer], scopes_supported: ['read', 'write'] };
+  } else if (ctx.path === '/api/echo' || ctx.path === '/mcp') {
     [ctx.status, ctx.body] = await echo(ctx);
     count(stats.api, ctx.status);
   } else if (ctx.path.startsWith('/interaction/')) {

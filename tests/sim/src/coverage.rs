@@ -64,6 +64,20 @@ const PATHS: &[Path] = &[
             history.lives.iter().filter_map(|life| life.seed).filter(|grant| *grant > 0);
         seeds.any(|grant| history.exchanges().any(|it| it.refreshes() == Some(grant)))
     }),
+    ("a request goes out bare", |it| {
+        it.has(Feature::Resource) && any(it, |it| it.call.is_some() && it.token.is_none())
+    }),
+    ("a sign-in steps up", |it| it.grants.iter().any(|grant| grant.asks_demanded == Some(true))),
+    ("a forgotten client is registered anew", |history| {
+        let mut troubles =
+            history.troubles.iter().filter(|it| it.kind == Feature::ClientsForgotten);
+        troubles.any(|trouble| {
+            history
+                .messages
+                .iter()
+                .any(|it| it.purpose == Purpose::Register && trouble.from < it.left)
+        })
+    }),
     ("a grant is revoked", |it| {
         any(it, |it| it.purpose == Purpose::Revoke && it.verdict == Verdict::Served)
     }),

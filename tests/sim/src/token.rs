@@ -7,6 +7,9 @@ pub const SECRET: &str = "hush-";
 
 pub const ADDED_SCOPE: &str = "calendar";
 
+/// Only `Route::Demanding` needs it, and no program is set up to ask for it.
+pub const DEMANDED_SCOPE: &str = "payroll";
+
 const USERS: [&str; 5] = ["ann", "bob", "cy", "di", "ed"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -124,13 +124,14 @@ async fn enrol<R: Redirect>(
 ) -> Result<(Registration, R), Error> {
     let chosen = Registration::choose(found, shelf.get().as_ref())?;
     let redirect = R::open(wanted, chosen.as_ref())?;
-    let mut client = match chosen.filter(|it| it.serves(redirect.uri(), shelf.sign_in, calls.now()))
+    let mut client = match chosen
+        .filter(|it| it.serves(redirect.uri(), shelf.sign_in.unwrap_or_default(), calls.now()))
     {
         Some(client) => client,
         None => register(calls, RegistrationRequest::new(found, redirect.uri())?).await?,
     };
-    if let Some(uri) = redirect.uri().filter(|_| R::LISTENS) {
-        client.listen(uri, shelf.sign_in, calls.deadline());
+    if let Some((uri, sign_in)) = redirect.uri().zip(shelf.sign_in).filter(|_| R::LISTENS) {
+        client.listen(uri, sign_in, calls.deadline());
     }
     shelf.put(Some(client.clone())).await?;
     Ok((client, redirect))

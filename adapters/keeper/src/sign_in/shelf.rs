@@ -15,8 +15,8 @@ pub(super) struct Shelf<'a, T: 'static> {
     learned: &'a Learned,
     transaction: Option<Transaction<'a, T>>,
     _turn: Option<SemaphoreGuard<'a>>,
-    /// The record's.
-    pub sign_in: u64,
+    /// The record's. `None` without a store, where there is no other process.
+    pub sign_in: Option<u64>,
 }
 
 impl<'a, T: Credential> Shelf<'a, T> {
@@ -25,7 +25,7 @@ impl<'a, T: Credential> Shelf<'a, T> {
         learned: &'a Learned,
         record: &'a Mutex<RecordState>,
     ) -> Result<Self, Error> {
-        let mut shelf = Self { driver, learned, transaction: None, _turn: None, sign_in: 0 };
+        let mut shelf = Self { driver, learned, transaction: None, _turn: None, sign_in: None };
         let Some(mut transaction) = driver.transaction_with(record) else {
             return Ok(Self { _turn: Some(learned.registering.acquire().await), ..shelf });
         };
@@ -40,7 +40,7 @@ impl<'a, T: Credential> Shelf<'a, T> {
         };
         let stored =
             store::within(driver.runtime(), driver.setup.env.policy.wait_timeout, load).await?;
-        shelf.sign_in = stored.map_or(0, |record| record.sign_in);
+        shelf.sign_in = Some(stored.map_or(0, |record| record.sign_in));
         Ok(Self { transaction: Some(transaction), ..shelf })
     }
 

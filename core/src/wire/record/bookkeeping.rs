@@ -33,6 +33,7 @@ struct Facts {
     owner: Option<String>,
     granted_scope: Option<String>,
     granted_further: Option<String>,
+    named_scope: Option<String>,
     omits_scope: bool,
     redeemed: bool,
     refused_audience: Option<String>,
@@ -98,6 +99,7 @@ impl Facts {
             owner: tokens.field(owner::FIELD).map(String::from),
             granted_scope: extras.granted_scope.clone(),
             granted_further: extras.granted_further.clone(),
+            named_scope: extras.named_scope.clone(),
             omits_scope: extras.omits_scope,
             redeemed: extras.redeemed,
             refused_audience: extras.refused_audience.clone(),
@@ -115,6 +117,7 @@ impl Facts {
         tokens.change_extras(|extras| {
             extras.granted_scope = self.granted_scope.or(extras.granted_scope.take());
             extras.granted_further = self.granted_further.or(extras.granted_further.take());
+            extras.named_scope = self.named_scope.or(extras.named_scope.take());
             extras.omits_scope |= self.omits_scope;
             extras.redeemed |= self.redeemed;
             extras.refused_audience = self.refused_audience.or(extras.refused_audience.take());

@@ -16,7 +16,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
 fn discoveries(history: &History, judgement: &mut Judgement) {
     let clients = if history.has(SubjectKeeper) { 2 } else { 1 };
     let mut left = BTreeMap::new();
-    for message in history.messages.iter().filter(|it| it.call.is_none()) {
+    for message in history.messages.iter().filter(|it| it.host.api().is_none() && it.call.is_none())
+    {
         let left = left.entry((message.life, message.host)).or_insert(clients);
         let has_worked = message.is_heard()
             && matches!(message.verdict, Verdict::Served | Verdict::Issued { access: Some(_), .. });

@@ -5,10 +5,12 @@ use std::time::Duration;
 use tokenkeeper::ErrorKind;
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, Outcome, Route, STORE_TROUBLES, Stamp, Verdict, Work};
+use crate::history::{
+    Call, History, Message, Outcome, Route, STORE_TROUBLES, Stamp, Verdict, Work,
+};
 use crate::host::Host;
 use crate::plan::Feature::*;
-use crate::token::Token;
+use crate::token::{Api, Token};
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
     for (call, token, used) in history.loans() {
@@ -19,8 +21,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             host != Host::Stranger && !matches!(host, Host::Shop(it) if it != call.account)
         };
         let mut trusted = history.sends(index).take_while(|send| is_named(send.host));
-        if matches!(call.outcome, Outcome::Token(None)) || trusted.any(|send| send.token.is_none())
-        {
+        let is_wrong = |send: &Message| send.token.is_none() && !may_go_bare(history, call, send);
+        if matches!(call.outcome, Outcome::Token(None)) || trusted.any(is_wrong) {
             let limits =
                 [(history.has(Cookies) && history.had_wrong_clock(call.ended), Limit::WallClocks)];
             judgement.fail_unless(&limits, "G6-no-token", || {
@@ -122,4 +124,17 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             format!("{call} failed, though {token} was good")
         });
     }
+}
+
+/// A resource is tried with no token while this process knows of no sign-in. `g07` judges whether it should.
+fn may_go_bare(history: &History, call: &Call, send: &Message) -> bool {
+    let sign_in = history.sign_in(call.life, call.account, call.began, send.left);
+    let may_be_unknown = |(sign_in, _): (&Call, usize)| {
+        sign_in.life != call.life
+            || history.was_overwritten(call.account, sign_in.began, send.left)
+            || history.may_have_given_up(call)
+    };
+    history.has(Resource)
+        && send.host.api() == Some(Api::Main)
+        && sign_in.is_none_or(may_be_unknown)
 }

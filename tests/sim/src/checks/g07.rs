@@ -27,6 +27,9 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if refusals.any(|it| it.token.is_some_and(|token| token.grant == grant)) {
             continue;
         }
+        if history.had(&[IssuerMoves], sign_in.began, call.ended) {
+            continue;
+        }
         // A spent token changes nothing in a process that has not yet seen its sign-in end.
         let was_passed_over = matches!(sign_in.work, Work::SignIn(_, Way::Again))
             && history.switches(call.life, call.account).any(|it| {

@@ -40,7 +40,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
 fn may_have_secrets(history: &History, message: &Message) -> bool {
     let has_refresh_token = || text(message).contains("_refresh_");
     match (message.host, message.account) {
-        (Host::Issuer(endpoint), Some(account)) => endpoint == history.plan.endpoint(account),
+        (Host::Issuer(endpoint), Some(account)) => endpoint % 3 == history.plan.endpoint(account),
         (Host::Issuer(_), None) => message.purpose != Purpose::Discovery,
         (Host::Shop(shop), account) => Some(shop) == account && !has_refresh_token(),
         (Host::Api(api), _) => {

@@ -19,6 +19,7 @@ mod g13;
 mod g14;
 mod independence;
 mod keep_alive;
+mod learning;
 mod limits;
 mod reports;
 mod revoked;
@@ -51,6 +52,7 @@ const CHECKERS: &[fn(&History, &mut Judgement)] = &[
     closed::check,
     independence::check,
     keep_alive::check,
+    learning::check,
     reports::check,
     revoked::check,
     scopes::check,

@@ -31,9 +31,10 @@ fn check_listed(
 ) {
     let &Call { life, began, ended, .. } = list;
     let is_wrong = match history.sign_in(life, account, began, ended) {
-        Some((_, grant)) => {
+        Some((sign_in, grant)) => {
             let is_refusal = |verdict| verdict == Verdict::DeadGrant;
             must_reconnect
+                && !history.had(&[IssuerMoves], sign_in.began, ended)
                 && !history.messages.iter().any(|it| {
                     is_refusal(it.verdict) && it.token.is_some_and(|token| token.grant == grant)
                 })

@@ -74,6 +74,8 @@ pub struct Grant {
     pub account: usize,
     pub origin: Origin,
     pub has_added_scope: bool,
+    /// Whether its sign-in asked for the scope that a route demands. `None` if no browser was sent.
+    pub asks_demanded: Option<bool>,
     pub revoked: Stamp,
 }
 
@@ -122,6 +124,8 @@ pub enum Work {
 pub enum Way {
     HandedIn,
     Browser,
+    /// By browser, since the library has said that this may help.
+    StepUp,
     Again,
     Seed,
 }
@@ -133,6 +137,7 @@ pub enum Route {
     OneShot,
     Upload,
     Refusing,
+    Demanding,
     Timeout(Duration),
     CancelledAfter(Duration),
     /// One of the last, which must work since the troubles have stopped.
@@ -151,6 +156,8 @@ pub enum Outcome {
     None,
     Done,
     Status(u16),
+    /// A reply that a new sign-in may cure.
+    MaySignIn,
     Token(Option<Token>),
     /// Each account that a listing has described, and whether it must reconnect.
     Listed(Vec<(usize, bool)>),
@@ -183,6 +190,7 @@ pub struct Message {
 pub enum Purpose {
     Api,
     Discovery,
+    Register,
     Refresh(Api),
     Buy(Api),
     Redeem,
@@ -204,6 +212,7 @@ pub enum Verdict {
     DeadGrant,
     RefusedAudience,
     RefusedScope,
+    InsufficientScope,
     /// The proof needs a new nonce, or another time.
     Challenged,
     Throttled(Duration),
@@ -386,6 +395,7 @@ pub const STORE_TROUBLES: &[Feature] = &[
 impl Trouble {
     /// Where there are three, it is at its account's endpoint, and sometimes at the next too.
     pub fn hits_endpoint(&self, endpoint: usize) -> bool {
+        let endpoint = endpoint % 3;
         self.account % 3 == endpoint
             || ((self.account + 1) % 3 == endpoint && self.roll.is_multiple_of(3))
     }

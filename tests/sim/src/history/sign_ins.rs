@@ -84,6 +84,15 @@ impl History {
                 .any(|it| follows_damage(it) || switches().any(|other| is_rival(it, other)))
     }
 
+    /// Whether this call's process has made three sign-ins, which may all have been of no help.
+    pub fn may_have_given_up(&self, call: &Call) -> bool {
+        let own = self.calls.iter().filter(|it| {
+            (it.life, it.account) == (call.life, call.account) && it.began < call.ended
+        });
+        let is_ours = |it: &&Call| matches!(it.work, Work::SignIn(_, Way::Browser | Way::StepUp));
+        self.has(Feature::Resource) && own.filter(is_ours).count() >= 3
+    }
+
     /// Tells apart processes that cannot use each other's records. To a service, an added scope is a new setting.
     pub fn settings(&self, life: Life) -> usize {
         let asks_for_more = life.has_added_scope && self.plan.features.is_self_service();

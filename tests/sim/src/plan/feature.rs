@@ -71,6 +71,10 @@ features! {
         Nonces 8,
         Issuer 25,
         Preset 10,
+        /// The provider is made from the main API's URL, which names the issuer.
+        Resource 12,
+        /// No client is given, so each account registers one, and users sign in only by browser.
+        Registered 10,
         Accounts 25,
         /// Each account has its own API, and one of three token endpoints.
         OwnProviders 14,
@@ -108,6 +112,8 @@ features! {
         BrowserSignIn 20,
         /// The first refresh token of the present sign-in is handed in again.
         SignInAgain 12,
+        /// A route demands a further scope, and the user signs in again if the library suggests it.
+        StepUp 12,
         SignOut 30,
         Revoke 30,
         Reset 8,
@@ -161,6 +167,10 @@ features! {
         MixUp 5,
         /// An account's provider is a preset for a host that a stranger has chosen.
         HostileHost 2,
+        /// The issuer forgets every client that it has registered.
+        ClientsForgotten 3,
+        /// The resource names a new issuer, and takes no token of the old one, which stays up.
+        IssuerMoves 3,
     }
 }
 
@@ -173,7 +183,7 @@ const ALTERNATIVES: &[&[Feature]] = &[
     &[ShortTokens, NoLifetime],
     &[ShortLease, LongLease],
     &[LateEncryption, RefuseClear],
-    &[Issuer, Preset],
+    &[Issuer, Preset, Resource],
     &[Seed, Accounts],
 ];
 
@@ -186,6 +196,8 @@ const OF_SIGN_INS: &[Feature] = &[
     SignIn,
     BrowserSignIn,
     SignInAgain,
+    StepUp,
+    Registered,
     UnusableReply,
 ];
 
@@ -199,6 +211,8 @@ const OF_OAUTH: &[Feature] = &[
     Dpop,
     Issuer,
     Preset,
+    Resource,
+    StepUp,
     BrowserSignIn,
     SignInAgain,
     Revoke,
@@ -234,6 +248,8 @@ impl Feature {
             SlowDiscovery => &[Issuer],
             RefusedAudience => &[Audiences],
             NewSeed => &[Seed],
+            Registered => &[Resource],
+            ClientsForgotten | IssuerMoves => &[Registered],
             MixUp => &[BrowserSignIn],
             _ => &[],
         }
@@ -243,8 +259,9 @@ impl Feature {
         match self {
             ClientCredentials | TokenExchange => OF_SIGN_INS,
             Cookies => OF_OAUTH,
-            SubjectKeeper => &[Seed],
-            OwnFormat => &[ForeignRecord],
+            SubjectKeeper => &[Seed, Resource, StepUp],
+            Registered => &[Seed, SignInAgain],
+            OwnFormat => &[ForeignRecord, Resource],
             // With no refresh token either, the file would hold nothing.
             NoAccessToken => &[ClientCredentials, TokenExchange, SubjectKeeper],
             _ => &[],

@@ -65,7 +65,12 @@ impl Settings {
         let provider = if self.has(Feature::Cookies) {
             Provider::cookie_session(issuer.url("/oauth/token"), "access")
         } else {
-            let oauth = if self.has(Feature::Issuer) {
+            let resource = || Provider::resource(self.host(account, Api::Main).url("/mcp"));
+            let oauth = if self.has(Feature::Registered) {
+                resource()
+            } else if self.has(Feature::Resource) {
+                resource().client_id(client)
+            } else if self.has(Feature::Issuer) {
                 Provider::issuer(issuer.url("/"), client)
             } else if self.has(Feature::Preset) {
                 presets::auth0(issuer.to_string(), client)
@@ -76,8 +81,10 @@ impl Settings {
                     .expected_issuer(issuer.url("/"))
                     .client_auth(ClientAuth::Post)
             };
-            oauth
-                .client_secret(CLIENT_SECRET)
+            let secret = (!self.has(Feature::Registered)).then_some(CLIENT_SECRET);
+            secret
+                .into_iter()
+                .fold(oauth, Provider::client_secret)
                 .scopes(bound_scopes(self.life))
                 .added_scopes(self.life.has_added_scope.then_some(ADDED_SCOPE))
         };

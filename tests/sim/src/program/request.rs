@@ -32,6 +32,7 @@ impl<'a> Post<'a> {
         let path = match route {
             Route::RedirectTo(host) => format!("/to/{host}"),
             Route::Upload => "/upload".into(),
+            Route::Demanding => "/demanding".into(),
             Route::Refusing => "/refusing".into(),
             _ => "/data".into(),
         };

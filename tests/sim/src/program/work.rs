@@ -7,7 +7,7 @@ use super::{HOSTILE_ACCOUNT, Program, account_number, request::Post};
 use crate::history::{Call, Origin, Outcome, Route, Stamp, Way, Work};
 use crate::host::Host;
 use crate::plan::Feature;
-use crate::token::{Api, SECRET, Token};
+use crate::token::{Api, DEMANDED_SCOPE, SECRET, Token};
 use crate::world::{Pair, account_name};
 
 const CALLBACK: &str = "https://app.test/callback";
@@ -36,13 +36,25 @@ impl Program {
     /// A new user signs in.
     pub async fn sign_in(&self, account: usize, way: Way) -> Outcome {
         let grant = self.new_grant(account, Origin::SignIn);
+        let has_own_login = !self.settings.has(Feature::Registered);
+        let way = if way == Way::HandedIn && !has_own_login { Way::Browser } else { way };
         self.perform(account, Work::SignIn(grant, way)).await
+    }
+
+    pub async fn step_up(&self, account: usize) {
+        // The keeper that has seen the challenge is the one that knows what to ask for.
+        let _held = self.client.keeper(account);
+        if let Outcome::MaySignIn =
+            self.perform(account, Work::Request(Api::Main, Route::Demanding)).await
+        {
+            self.sign_in(account, Way::StepUp).await;
+        }
     }
 
     /// The user's browser comes back from another server, with a code of that one's.
     pub async fn mix_up(&self, account: usize) {
         let grant = self.new_grant(account, Origin::Attacker);
-        let _ = self.sign_in_by_browser(account, grant, Host::Stranger).await;
+        let _ = self.sign_in_by_browser(account, grant, Some(Host::Stranger)).await;
     }
 
     pub async fn use_hostile_account(&self) {
@@ -77,8 +89,8 @@ impl Program {
             Work::Request(api, route) => return self.request(call, account, api, route).await,
             Work::Token(api) => return self.keeper(account, api)?.token().await.map(lent),
             Work::Refresh(api) => return self.keeper(account, api)?.refresh().await.map(lent),
-            Work::SignIn(grant, Way::Browser) => {
-                self.sign_in_by_browser(account, grant, self.settings.issuer(account)).await?;
+            Work::SignIn(grant, Way::Browser | Way::StepUp) => {
+                self.sign_in_by_browser(account, grant, None).await?;
             }
             Work::SignIn(grant, Way::HandedIn) => {
                 user().sign_in(self.log_in(account, grant)?).await?
@@ -133,7 +145,13 @@ impl Program {
         let origin =
             if api == Api::Main { String::new() } else { self.settings.host(account, api).url("") };
         let mut post = Post::new(&self.runtime, call, &origin, route);
-        let send = async { Ok(Outcome::Status(session.send(&mut post).await?.status().as_u16())) };
+        let send = async {
+            let reply = session.send(&mut post).await?;
+            Ok(match session.keeper().sign_in_may_help(reply.status(), reply.headers()) {
+                true => Outcome::MaySignIn,
+                false => Outcome::Status(reply.status().as_u16()),
+            })
+        };
         let Route::CancelledAfter(span) = route else { return send.await };
         let cancel = async {
             self.world().clock.sleep(span).await;
@@ -153,10 +171,13 @@ impl Program {
         &self,
         account: usize,
         grant: usize,
-        issuer: Host,
+        impostor: Option<Host>,
     ) -> Result<(), Error> {
         let keeper = self.users.keeper(account);
         let begun = keeper.begin_web_sign_in(CALLBACK).await?;
+        let issuer =
+            impostor.unwrap_or(Host::parse(begun.url().split('/').nth(2).unwrap_or_default()));
+        self.world().state().consent(grant, begun.url().contains(DEMANDED_SCOPE));
         let state = begun.url().split(['?', '&']).find(|pair| pair.starts_with("state="));
         let code = Token { grant, api: None, serial: 0 }.text();
         let callback = format!("{}&code={code}&iss={}", state.unwrap_or_default(), issuer.url("/"));

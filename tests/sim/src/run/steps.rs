@@ -59,6 +59,10 @@ impl Run {
                     async move |program: super::Program| drop(program.sign_in(account, way).await);
                 return self.spawn(process, &Pending::default(), sign_in);
             }
+            Feature::StepUp => {
+                let step_up = async move |program: super::Program| program.step_up(account).await;
+                return self.spawn(process, &Pending::default(), step_up);
+            }
             Feature::SignInAgain => match self.present_grant(process, account) {
                 Some(grant) => Work::SignIn(grant, Way::Again),
                 None => return,
@@ -107,6 +111,8 @@ impl Run {
                     }
                 }
             }
+            Feature::ClientsForgotten => state.forget_clients(),
+            Feature::IssuerMoves => state.server.moves += 1,
             Feature::NewNonce => state.server.nonce += 1,
             Feature::ClockJump => {
                 state.skews[process] +=

@@ -123,7 +123,8 @@ fn purpose(request: &Request<Vec<u8>>) -> Purpose {
     let resource = parameter(request, "resource").unwrap_or_default();
     let api = Api::named(resource.trim_start_matches("urn:")).unwrap_or(Api::Main);
     match (request.uri().path(), parameter(request, "grant_type").as_deref()) {
-        (path, _) if path.starts_with("/.well-known") => Purpose::Discovery,
+        _ if request.method() == "GET" => Purpose::Discovery,
+        ("/register", _) => Purpose::Register,
         ("/oauth/revoke", _) => Purpose::Revoke,
         (_, Some("authorization_code")) => Purpose::Redeem,
         (_, Some("refresh_token") | None) => Purpose::Refresh(api),
@@ -141,7 +142,7 @@ fn shown_token(request: &Request<Vec<u8>>, purpose: Purpose) -> Option<Token> {
         Purpose::Buy(_) => parameter(request, "subject_token"),
         Purpose::Redeem => parameter(request, "code"),
         Purpose::Revoke => parameter(request, "token"),
-        Purpose::Discovery => None,
+        Purpose::Discovery | Purpose::Register => None,
     };
     Token::find(&text?)
 }

@@ -19,6 +19,7 @@ mod processes;
 mod redis;
 mod redis_store;
 mod relay;
+mod resources;
 mod second_release;
 mod sign_in;
 mod storms;

@@ -11,7 +11,7 @@ use super::reply;
 use crate::history::{Grant, Origin, Stamp};
 use crate::host::{DOMAIN, Host};
 use crate::plan::Feature;
-use crate::token::{ADDED_SCOPE, Api, Token};
+use crate::token::{ADDED_SCOPE, Api, DEMANDED_SCOPE, Token};
 use crate::world::State;
 
 pub(super) struct Granted {
@@ -21,6 +21,8 @@ pub(super) struct Granted {
     pub keys: BTreeMap<usize, String>,
     /// The serial of the refresh token that works.
     newest: usize,
+    /// The registered client that redeemed its code.
+    pub client: Option<usize>,
 }
 
 /// The tokens of one reply.
@@ -49,9 +51,29 @@ impl State {
             scopes[..if declines { 1 } else { scopes.len() }].iter().map(|it| it.to_string());
         let scopes = Vec::from_iter(scopes);
         let has_added_scope = scopes.iter().any(|it| it == ADDED_SCOPE);
-        self.server.grants.push(Granted { server, scopes, keys: BTreeMap::new(), newest: 0 });
-        self.history.grants.push(Grant { account, origin, has_added_scope, revoked: Stamp::NEVER });
+        self.server.grants.push(Granted {
+            server,
+            scopes,
+            keys: BTreeMap::new(),
+            newest: 0,
+            client: None,
+        });
+        self.history.grants.push(Grant {
+            account,
+            origin,
+            has_added_scope,
+            asks_demanded: None,
+            revoked: Stamp::NEVER,
+        });
         Pair::first(self.history.grants.len() - 1)
+    }
+
+    /// The user has seen what a sign-in asks for.
+    pub fn consent(&mut self, grant: usize, asks_demanded: bool) {
+        self.history.grants[grant].asks_demanded = Some(asks_demanded);
+        if asks_demanded && !self.has(Feature::DeclinedScope) {
+            self.server.grants[grant].scopes.push(DEMANDED_SCOPE.into());
+        }
     }
 
     /// A fixed subject is the program's to keep alive, so it is spared.

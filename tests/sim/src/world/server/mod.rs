@@ -7,6 +7,7 @@ mod api;
 mod dpop;
 mod grants;
 mod oauth;
+mod resource;
 
 use std::collections::BTreeSet;
 use std::time::UNIX_EPOCH;
@@ -27,6 +28,9 @@ pub struct Server {
     /// In the order of the history's grants.
     grants: Vec<grants::Granted>,
     pub nonce: usize,
+    clients: Vec<resource::Client>,
+    /// How often the resources have moved to another issuer.
+    pub moves: usize,
     /// The `jti` of every proof so far.
     proofs: BTreeSet<String>,
 }
@@ -40,6 +44,7 @@ impl State {
         let (verdict, mut reply) = match (message.host, message.purpose) {
             (Host::Stranger, _) => self.serve_stranger(index),
             (_, Purpose::Api) => self.serve_api(index),
+            (Host::Api(_) | Host::Shop(_), _) => self.serve_resource(index),
             _ => self.serve_oauth(index),
         };
         if let Some(reply) = &mut reply {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{Answer, CLIENT_SECRET, Pair, malformed, parameter, reply};
+use super::{Answer, Pair, malformed, parameter, reply};
 use crate::history::{Message, Origin, Purpose, Trouble, Verdict};
 use crate::host::Host;
 use crate::plan::Feature;
@@ -19,8 +19,6 @@ impl State {
     pub(super) fn serve_oauth(&mut self, index: usize) -> Answer {
         let Message { host, purpose, token, account, ref request, .. } =
             self.history.messages[index];
-        let is_authenticated =
-            parameter(request, "client_secret").as_deref() == Some(CLIENT_SECRET);
         let scope = parameter(request, "scope").unwrap_or_default();
         if let Some(answer) = self.fail(host, purpose, account) {
             return answer;
@@ -28,8 +26,11 @@ impl State {
         if purpose == Purpose::Discovery {
             return (Verdict::Served, Some(reply(200, &[], metadata(host))));
         }
-        if !is_authenticated && !self.has(Feature::Cookies) {
-            return malformed("a call came without the client's secret");
+        if purpose == Purpose::Register {
+            return self.register(host);
+        }
+        if let Some(refusal) = self.check_client(index) {
+            return refusal;
         }
         let bound = token.filter(|_| !matches!(purpose, Purpose::Buy(_)));
         let key = match self.check_proof(index, bound) {
@@ -115,6 +116,8 @@ fn metadata(host: Host) -> serde_json::Value {
         "authorization_endpoint": host.url("/authorize"),
         "token_endpoint": host.url("/oauth/token"),
         "revocation_endpoint": host.url("/oauth/revoke"),
+        "registration_endpoint": host.url("/register"),
+        "code_challenge_methods_supported": ["S256"],
         "token_endpoint_auth_methods_supported": ["client_secret_post"],
     })
 }
