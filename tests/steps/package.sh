@@ -87,4 +87,5 @@ step_package() {
   follow_guide platform "synced 98 customers"
   follow_guide sdk "the SDK stayed signed in"
   follow_guide runtime "100 requests shared one refresh"
+  follow_guide mcp "give the server's URL"
 }

@@ -11,6 +11,7 @@ macro_rules! guides {
             "[encryption]: crate::store\n",
             "[fleets]: crate::Accounts\n",
             "[providers]: crate::Provider\n",
+            "[resources]: crate::Provider\n",
             "[sign-in]: crate::Keeper\n",
             "[stores]: crate::store\n",
             "[testing]: https://docs.rs/tokenkeeper-test\n",
@@ -24,4 +25,4 @@ macro_rules! guides {
     )*};
 }
 
-guides!(service cli platform sdk runtime);
+guides!(service cli platform sdk mcp runtime);

@@ -105,8 +105,10 @@ impl Protocol {
     /// Names the server that gives tokens, so that calls to it can be bounded together. It is empty
     /// if there is none.
     pub fn server(&self) -> &str {
+        let of_resource =
+            self.resource().map(|url| self.server.expected_issuer.as_deref().unwrap_or(url));
         self.issuer()
-            .or(self.resource())
+            .or(of_resource)
             .or(self.token_url.as_ref().map(Url::as_str))
             .unwrap_or_default()
     }

@@ -16,6 +16,7 @@ pages! {
     dpop "docs/dpop.md"
     encryption "docs/encryption.md"
     fleets "docs/fleets.md"
+    mcp "docs/mcp.md"
     providers "docs/providers.md"
     sdks "docs/sdks.md"
     sign_in "docs/sign-in.md"
@@ -25,6 +26,7 @@ pages! {
     transports "docs/transports.md"
 
     // The programs of the other two are examples, which tests/real runs.
+    mcp_guide "docs/guides/mcp.md"
     platform "docs/guides/platform.md"
     runtime "docs/guides/runtime.md"
     sdk "docs/guides/sdk.md"

@@ -70,6 +70,13 @@ pub(crate) trait Issuer: Send + Sync {
 
 #[cfg(feature = "sign-in")]
 pub(crate) trait Registrar<T>: Send + Sync {
+    /// In place of [`Issuer::discover`]: finds all that an exchange of `held` will need.
+    fn prepare<'a>(
+        &'a self,
+        account: Option<&'a str>,
+        held: Option<&'a T>,
+    ) -> BoxFuture<'a, Result<(), Error>>;
+
     /// What the record is to keep in place of `stored`.
     fn after_exchange(
         &self,

@@ -115,6 +115,12 @@ impl<T: Credential> Supervisor<T> {
         let discovery = self.discovery.get_or_insert_with(|| {
             let driver = Arc::clone(&self.driver);
             Box::pin(async move {
+                #[cfg(feature = "sign-in")]
+                if let Some(registrar) = driver.setup.refresher.registrar() {
+                    return registrar
+                        .prepare(driver.account_name(), driver.credential().as_deref())
+                        .await;
+                }
                 let Some(issuer) = driver.setup.refresher.issuer() else { return Ok(()) };
                 issuer.discover(driver.account_name()).await
             })

@@ -146,13 +146,6 @@ impl Exchanger {
 
 impl Issuer for Arc<Exchanger> {
     fn discover<'a>(&'a self, account: Option<&'a str>) -> BoxFuture<'a, Result<(), Error>> {
-        // This only fills the caches, since the tokens may be of an issuer that needs none of it.
-        #[cfg(feature = "sign-in")]
-        if self.protocol.resource().is_some() {
-            return Box::pin(
-                async move { self.issuer_for(account, None).await.map(drop).or(Ok(())) },
-            );
-        }
         Box::pin(async move { self.with_endpoints(account).await.map(drop) })
     }
 

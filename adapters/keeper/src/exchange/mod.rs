@@ -3,6 +3,8 @@
 mod discovery;
 #[cfg(feature = "sign-in")]
 pub(crate) mod learning;
+#[cfg(feature = "sign-in")]
+mod resource;
 pub(crate) mod servers;
 pub(crate) mod token_sender;
 
@@ -137,14 +139,19 @@ impl Exchanger {
     }
 
     async fn exchange(
-        self: &Arc<Self>,
+        &self,
         audience: Option<&str>,
         refresh: &Refresh<Tokens>,
     ) -> Result<Issued<Tokens>, Error> {
         let discovered = self.discovered();
         #[cfg(feature = "sign-in")]
         let discovered = match self.protocol.needs_registration() {
-            true => Some(Arc::new(Box::pin(self.for_exchange(refresh)).await?)),
+            true => {
+                let search = self.search(refresh.account()).in_exchange();
+                let found =
+                    search.for_exchange(refresh.previous(), refresh.registration.as_deref());
+                Some(Arc::new(Box::pin(found).await?))
+            }
             false => discovered,
         };
         let protocol = discovered.as_ref().unwrap_or(&self.protocol);

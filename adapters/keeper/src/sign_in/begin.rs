@@ -76,7 +76,7 @@ where
     calls.warn_of_ignored_params();
     let account = calls.driver.account_name();
     let learned = &calls.exchanger.learned;
-    learned.doubt_resource(account);
+    learned.resource.doubt(account);
     let prepared = prepare(&calls).await?;
     let mut has_retried = false;
     loop {

@@ -50,10 +50,10 @@ impl Calls {
 
     /// The protocol for the issuer and the client that `tokens` came from.
     pub(super) async fn protocol_of(&self, tokens: &Tokens) -> Result<Arc<Protocol>, Error> {
-        let account = self.driver.account_name();
+        let search = self.exchanger.search(self.driver.account_name());
         match Registration::of(tokens) {
-            Some(client) => self.exchanger.as_client(account, client).await.map(Arc::new),
-            None => self.exchanger.issuer_for(account, None).await,
+            Some(client) => search.for_client(client).await.map(Arc::new),
+            None => search.for_sign_in(None).await,
         }
     }
 

@@ -38,7 +38,7 @@ pub(super) async fn prepare(calls: &Calls) -> Result<Prepared, Error> {
         store::within(calls.runtime(), span, try_store(calls)).await?;
     let known = exchanger.learned.known(account, registration);
     if protocol.resource().is_some() {
-        protocol = exchanger.issuer_for(account, known.as_ref()).await?;
+        protocol = exchanger.search(account).for_sign_in(known.as_ref()).await?;
     }
 
     let held = record.as_ref().map_or_else(|| driver.credential(), |it| it.credential.clone());

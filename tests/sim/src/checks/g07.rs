@@ -86,7 +86,12 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                     let all = history.exchanges().filter(|it| it.verdict == Verdict::DeadGrant);
                     all.filter(|it| it.served < by).last().and_then(|it| it.refreshes())
                 };
-                if refused(last) != refused(news.at) {
+                // A sibling that has not yet heard of a move may refresh once more at the old issuer.
+                let is_renewed = history.had(&[IssuerMoves], Stamp::default(), news.at)
+                    && history.exchanges().any(|it| {
+                        it.new_refresh_token().is_some() && last < it.ended && it.served < news.at
+                    });
+                if is_renewed || refused(last) != refused(news.at) {
                     continue;
                 }
                 let has_switched =

@@ -15,9 +15,12 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         in_flight.retain(|it| exchange.left < it.ended);
         in_flight.push(exchange);
         let ours = in_flight.iter().filter(|it| it.life == exchange.life);
-        let here = ours.clone().filter(|it| it.host == exchange.host).count();
+        // An account's own resource counts as an endpoint, since its issuer is not known in advance.
+        let has_own = history.has(Resource) && history.has(OwnProviders);
+        let endpoint = |it: &Message| (it.host, it.account.filter(|_| has_own));
+        let here = ours.clone().filter(|it| endpoint(it) == endpoint(exchange)).count();
         // While calls or the store hang, each further endpoint may make one past the bound.
-        let endpoints = BTreeSet::from_iter(ours.clone().map(|it| it.host)).len();
+        let endpoints = BTreeSet::from_iter(ours.clone().map(|it| endpoint(it))).len();
         let had = |troubles| history.had(troubles, Stamp::default(), exchange.left);
         let may_hang = had(&[Hang, SlowDiscovery, Freeze])
             || had(STORE_TROUBLES)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Judgement;
+use super::{Judgement, Limit};
 use crate::history::{Call, History, Purpose, STORE_TROUBLES, Stamp, Verdict};
 use crate::host::Host;
 use crate::plan::Feature::*;
@@ -21,10 +21,11 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let is_slow =
             super::g05::waits(history, index, end).any(|(from, to)| to.since(from) > PROMPTLY);
         if is_slow && !has_trouble_of_its_own(history, call, end) {
-            judgement.fail(
-                "delayed",
-                format!("{call} took until {end}, though nothing was wrong with it"),
-            );
+            let many_hang = history.has(Resource)
+                && history.has(OwnProviders)
+                && history.had(&[Hang, SlowDiscovery], Stamp::default(), end);
+            let what = || format!("{call} took until {end}, though nothing was wrong with it");
+            judgement.fail_unless(&[(many_hang, Limit::OwnResources)], "delayed", what);
         }
     }
 }

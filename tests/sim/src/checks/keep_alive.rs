@@ -96,6 +96,7 @@ fn is_idle(
         last_main.is_some_and(|it| !has_worked(it) && from.since(it.ended) < longest);
     sign_in.ended < since
         && to < history.grants[grant].revoked
+        && !history.had(&[IssuerMoves], sign_in.began, to)
         && !history.troubles(&[BrokenAccounts], Stamp::default(), to).any(|it| it.breaks(account))
         && !history
             .troubles(&[UnreadableRecord], Stamp::default(), to)

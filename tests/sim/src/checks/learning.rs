@@ -67,7 +67,8 @@ fn step_ups(history: &History, judgement: &mut Judgement) {
     }
 }
 
-/// A call has the metadata read once, and once more before its sign-in is ended for a move.
+/// A call has the metadata read once, and once more before its sign-in is ended for a move. So does a
+/// failure at the issuer.
 fn metadata(history: &History, judgement: &mut Judgement) {
     let is_read =
         |it: &&Message| it.call.is_none() && it.request.uri().path().contains("protected-resource");
@@ -79,7 +80,14 @@ fn metadata(history: &History, judgement: &mut Judgement) {
                 _ => 1,
             });
         let mix_ups = history.troubles(&[MixUp], Stamp::default(), Stamp::NEVER).count();
-        let budget = 2 * (causes.sum::<usize>() + mix_ups);
+        let failures = history
+            .messages
+            .iter()
+            .filter(|it| it.life == life && it.call.is_none())
+            .filter(|it| {
+                !it.is_heard() || !matches!(it.verdict, Verdict::Served | Verdict::Issued { .. })
+            });
+        let budget = 2 * (causes.sum::<usize>() + mix_ups) + failures.count();
         if reads > budget {
             judgement.fail(
                 "metadata",

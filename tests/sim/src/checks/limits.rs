@@ -17,6 +17,7 @@ macro_rules! limits {
 }
 
 limits! {
+    OwnResources "mcp.md" "each account's resource counts as a token endpoint of its own",
     LostLease "guarantees.md" "the lock is a [lease](stores.md#leases-and-failovers), which can be lost",
     LostReply "guarantees.md" "After a lost reply we cannot know whether the token is spent",
     Superseded "guarantees.md" "A sign-in or sign-out drops an exchange in flight",

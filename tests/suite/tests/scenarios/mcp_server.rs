@@ -64,7 +64,11 @@ impl Issuer {
             _ if !theirs.lock().unwrap().knows(request) => {
                 reply(401, &[], r#"{"error":"invalid_client"}"#)
             }
-            Some(_) => granted(&server),
+            Some(_) => {
+                let mut tokens: Value = serde_json::from_slice(granted(&server).body()).unwrap();
+                tokens["expires_in"] = json!(3600);
+                reply(200, &[], tokens.to_string())
+            }
             None => server.handle(request).unwrap(),
         });
         rig.route("/revoke", |_| reply(200, &[], ""));

@@ -131,9 +131,10 @@ fn a_server_with_no_metadata_is_its_own_issuer_and_an_outage_is_not_taken_for_th
 
 #[test]
 fn a_refresh_needs_no_metadata_after_a_restart() {
-    for status_of_metadata in [404, 503] {
+    for (status_of_metadata, seconds) in [(404, 0), (503, 0), (503, 7200)] {
         let (mcp, folder) = (Mcp::new(), tempfile::tempdir().unwrap());
         mcp.sign_in(&mcp.process(mcp.provider(), &folder)).unwrap();
+        mcp.rig.advance(seconds);
         mcp.rig.route(METADATA, move |_| reply(status_of_metadata, &[], ""));
         mcp.issuer().rig.server.kill_access_tokens();
         assert_eq!(status(mcp.process(mcp.provider(), &folder).get("/mcp")), 200);
