@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, StatusCode};
-use tokenkeeper_core::machine::Event;
 use tokenkeeper_core::wire::Flow;
 
 use crate::driver::Driver;
-use crate::driver::waiting::{ask, token_to_send};
+use crate::driver::waiting::token_to_send;
 use crate::{Error, ErrorKind, Keeper, Reply, Token, Tokens};
 
 /// The token for a request. `None` if it goes out bare.
@@ -21,10 +20,7 @@ pub(super) async fn token_if_any(
     };
     let is_asked = || exchanger.learned.demands(driver.account_name()).wants_token();
     if driver.setup.self_service && is_replayable && driver.credential().is_none() && !is_asked() {
-        ask(driver, Event::Load).await;
-        if driver.credential().is_none() {
-            return Ok(None);
-        }
+        return Ok(None);
     }
     match token_to_send(driver).await {
         // A user whose sign-in has died must hear of it, and not get a stranger's view of the data.

@@ -3,7 +3,7 @@
 //! The servers themselves refuse a client or a token that belongs to another issuer.
 
 use super::{Judgement, Limit};
-use crate::history::{History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict, Way, Work};
+use crate::history::{Call, History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict, Way, Work};
 use crate::plan::Feature::*;
 use crate::token::{Api, DEMANDED_SCOPE};
 use crate::world::parameter;
@@ -30,7 +30,12 @@ fn registrations(history: &History, judgement: &mut Judgement) {
         _ => false,
     });
     let is_sure = !history.had(STORE_TROUBLES, Stamp::default(), Stamp::NEVER);
-    let budget = accounts * (1 + changes) + mix_ups + lost.count();
+    // A sign-in that is under way during a move registers at the old issuer, and so displaces the new one's.
+    let is_overtaken = |call: &&Call| {
+        matches!(call.work, Work::SignIn(..)) && history.had(&[IssuerMoves], call.began, call.ended)
+    };
+    let overtaken = history.calls.iter().filter(is_overtaken).count();
+    let budget = accounts * (1 + changes) + mix_ups + lost.count() + 2 * overtaken;
     if made > budget {
         let what = || format!("{made} clients were registered, and there was cause for {budget}");
         judgement.fail_unless(&[(!is_sure, Limit::StoreFailure)], "registrations", what);
