@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut demands = Demands::default();
     let challenge = Reply::new(http::StatusCode::UNAUTHORIZED, &headers, &[]);
     if selector % 2 == 0 {
-        demands.heard(&challenge, NOW);
+        let request = http::Request::new(()).into_parts().0;
+        demands.heard((&request).into(), None, &challenge, NOW);
     }
 
     let mut discovery = ResourceDiscovery::new(&protocol, &demands).unwrap();

@@ -77,14 +77,17 @@ pub(crate) trait Registrar<T>: Send + Sync {
         held: Option<&'a T>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 
-    /// What the record is to keep in place of `stored`.
-    fn after_exchange(
+    /// The user's own client, at the issuer that `refresh` will show it to.
+    fn own_client<'a>(&'a self, refresh: &'a Refresh<T>) -> BoxFuture<'a, Option<Registration>>;
+
+    /// An exchange has failed. Returns whether the record is to forget what it has `stored`.
+    fn failed(
         &self,
         account: Option<&str>,
-        stored: Option<Registration>,
+        stored: Option<&Registration>,
         previous: Option<&T>,
-        result: Result<&T, &Error>,
-    ) -> Option<Registration>;
+        error: &Error,
+    ) -> bool;
 }
 
 /// What a refresher is told.

@@ -53,31 +53,37 @@ async fn exchange<T: Credential>(
     Ok(driver.setup.credential.take_in(issued, began))
 }
 
-/// The same, where the record keeps a registration. A change to that goes with the machine's next save.
+/// The same, where the record keeps a registration.
 #[cfg(feature = "sign-in")]
 async fn exchange_as_client<T: Credential>(
     driver: &Driver<T>,
-    transaction: Option<&mut Transaction<'_, T>>,
+    mut transaction: Option<&mut Transaction<'_, T>>,
     from: tokenkeeper_core::machine::Exchange<Arc<T>>,
 ) -> Result<Issued<Arc<T>>, Error> {
     let stored = transaction.as_deref().and_then(Transaction::registration);
     let previous = from.previous.clone();
     let mut refresh = Refresh::new(from, driver.name().cloned());
     refresh.registration = stored.clone().map(Box::new);
-    let result = exchange(driver, refresh).await;
-    if let Some(registrar) = driver.setup.refresher.registrar() {
-        let outcome = result.as_ref().map(|issued| &**issued.credential());
-        let next = registrar.after_exchange(
-            driver.account_name(),
-            stored.clone(),
-            previous.as_deref(),
-            outcome,
-        );
-        if let Some(transaction) = transaction.filter(|_| next != stored) {
-            transaction.stage_registration(next);
+    let Some(registrar) = driver.setup.refresher.registrar() else {
+        return exchange(driver, refresh).await;
+    };
+    if let Some(transaction) = &mut transaction
+        && let Some(own) =
+            registrar.own_client(&refresh).await.filter(|it| Some(it) != stored.as_ref())
+    {
+        transaction.stage_registration(Some(own.clone()));
+        // A service saves no record until it has a token, and its secret is shown before that.
+        if driver.setup.self_service && transaction.has_room() {
+            transaction.save_registration(Some(own)).await?;
         }
     }
-    result
+    exchange(driver, refresh).await.inspect_err(|error| {
+        let is_ended =
+            registrar.failed(driver.account_name(), stored.as_ref(), previous.as_deref(), error);
+        if let Some(transaction) = transaction.filter(|_| is_ended) {
+            transaction.stage_registration(None);
+        }
+    })
 }
 
 async fn lock<'a, T: Credential>(

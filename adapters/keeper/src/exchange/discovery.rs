@@ -97,6 +97,13 @@ impl Exchanger {
         self.latest(endpoints).unwrap_or_else(|| Err(self.gave_up()))
     }
 
+    #[cfg(feature = "sign-in")]
+    pub(super) fn doubt_issuer(&self, account: Option<&str>) {
+        if let Some(endpoints) = &self.endpoints {
+            endpoints.issuer.state.lock().schedule.doubt(id(account));
+        }
+    }
+
     /// `None` if the issuer has never been asked.
     fn latest(&self, endpoints: &Endpoints) -> Option<Result<Arc<Protocol>, Error>> {
         let now = self.runtime.now();

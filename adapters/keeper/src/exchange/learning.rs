@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_lock::Semaphore;
+use tokenkeeper_core::wire::Head;
 use tokenkeeper_core::wire::sign_in::{Demands, Registration};
 
 use super::{Exchanger, resource::KnownResource};
@@ -99,10 +100,16 @@ impl Exchanger {
 
     /// Returns whether the API wants a token that it was not given.
     #[cold]
-    pub(crate) fn heed(&self, account: Option<&str>, reply: &Reply<'_>) -> bool {
+    pub(crate) fn heed(
+        &self,
+        account: Option<&str>,
+        head: Head<'_>,
+        body_size: Option<u64>,
+        reply: &Reply<'_>,
+    ) -> bool {
         let learned = &self.learned;
         let now = self.runtime.now();
-        let hear = |memory: &mut Memory| memory.demands.heard(reply, now);
+        let hear = |memory: &mut Memory| memory.demands.heard(head, body_size, reply, now);
         let wants_token = if Demands::begin_with(&self.protocol, reply) {
             learned.has_demands.store(true, Ordering::Relaxed);
             learned.remember(account, hear)

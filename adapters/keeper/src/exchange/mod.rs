@@ -4,7 +4,7 @@ mod discovery;
 #[cfg(feature = "sign-in")]
 pub(crate) mod learning;
 #[cfg(feature = "sign-in")]
-mod resource;
+pub(crate) mod resource;
 pub(crate) mod servers;
 pub(crate) mod token_sender;
 
@@ -146,12 +146,7 @@ impl Exchanger {
         let discovered = self.discovered();
         #[cfg(feature = "sign-in")]
         let discovered = match self.protocol.needs_registration() {
-            true => {
-                let search = self.search(refresh.account()).in_exchange();
-                let found =
-                    search.for_exchange(refresh.previous(), refresh.registration.as_deref());
-                Some(Arc::new(Box::pin(found).await?))
-            }
+            true => Some(Arc::new(Box::pin(self.for_exchange(refresh)).await?)),
             false => discovered,
         };
         let protocol = discovered.as_ref().unwrap_or(&self.protocol);
@@ -187,9 +182,17 @@ impl Exchanger {
     }
 
     pub(crate) async fn send(&self, request: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Error> {
+        self.send_for(request, true).await
+    }
+
+    async fn send_for(
+        &self,
+        request: Request<Vec<u8>>,
+        wants_body: bool,
+    ) -> Result<Response<Vec<u8>>, Error> {
         let request = TokenRequest {
             request,
-            read_limit: self.policy.max_document.saturating_add(1),
+            read_limit: if wants_body { self.policy.max_document.saturating_add(1) } else { 0 },
             timeout: self.policy.exchange_timeout,
             browser_cookies: self.protocol.uses_browser_cookies(),
         };

@@ -7,11 +7,11 @@ use tokenkeeper_core::machine::DiscoverySchedule;
 use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::wire::sign_in::{Registration, ResourceDiscovery, ResourceMetadata};
 
-use super::{Exchanger, as_reply, discovery::id, learning::Memory};
+use super::{Exchanger, as_reply, discovery::id};
 use crate::driver::refresher::Registrar;
 use crate::runtime::{self, BoxFuture};
 use crate::sync::Mutex;
-use crate::{Error, ErrorKind, Tokens};
+use crate::{Error, ErrorKind, Refresh, Tokens};
 
 type Metadata = Result<ResourceMetadata, Error>;
 
@@ -26,9 +26,18 @@ pub(crate) struct KnownResource {
 pub(crate) struct Search<'a> {
     exchanger: &'a Exchanger,
     account: Option<&'a str>,
-    /// It then holds the store's lock, and may be repeating a call whose reply was lost. So it goes by any
-    /// answer that there is.
-    is_in_exchange: bool,
+    freshness: Freshness,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    /// For an exchange, which holds the store's lock and may be repeating a call whose reply was lost.
+    Any,
+    /// A server is asked again if something has put its last answer in doubt.
+    Usual,
+    /// For the start of a sign-in, since an error in the browser would never reach us.
+    #[cfg_attr(target_family = "wasm", allow(dead_code))]
+    New,
 }
 
 impl KnownResource {
@@ -46,18 +55,23 @@ impl KnownResource {
 }
 
 impl Exchanger {
-    pub(crate) fn search<'a>(&'a self, account: Option<&'a str>) -> Search<'a> {
-        Search { exchanger: self, account, is_in_exchange: false }
+    pub(super) async fn for_exchange(&self, refresh: &Refresh<Tokens>) -> Result<Protocol, Error> {
+        let search = self.search(refresh.account(), Freshness::Any);
+        search.for_exchange(refresh.previous(), refresh.registration.as_deref()).await
+    }
+
+    pub(crate) fn search<'a>(
+        &'a self,
+        account: Option<&'a str>,
+        freshness: Freshness,
+    ) -> Search<'a> {
+        Search { exchanger: self, account, freshness }
     }
 }
 
 impl Search<'_> {
-    pub(super) fn in_exchange(self) -> Self {
-        Self { is_in_exchange: true, ..self }
-    }
-
     /// The protocol for an exchange, at the right issuer and as the right client.
-    pub(super) async fn for_exchange(
+    async fn for_exchange(
         self,
         previous: Option<&Tokens>,
         stored: Option<&Registration>,
@@ -76,7 +90,7 @@ impl Search<'_> {
                 let client = Registration::choose(&found, known.as_ref())?
                     .ok_or_else(Registration::missing)?;
                 // Until the record is loaded, the issuer may not be the first.
-                if self.is_in_exchange {
+                if self.freshness == Freshness::Any {
                     learned.used(&client);
                 }
                 client.apply(&found)
@@ -114,8 +128,11 @@ impl Search<'_> {
 
     async fn discover(self, located: Protocol) -> Result<Arc<Protocol>, Error> {
         let issuer = Arc::new(self.exchanger.for_account(located));
-        if let Some(found) = issuer.discovered().filter(|_| self.is_in_exchange) {
+        if let Some(found) = issuer.discovered().filter(|_| self.freshness == Freshness::Any) {
             return Ok(found);
+        }
+        if self.freshness == Freshness::New {
+            issuer.doubt_issuer(self.account);
         }
         // An issuer that has gone may be one that the resource has left.
         let found = issuer.with_endpoints(self.account).await;
@@ -129,23 +146,26 @@ impl Search<'_> {
             answer.is_some_and(|it| it.is_ok_and(|it| it.has_left(issuer)))
         };
         let resource = &self.exchanger.learned.resource;
-        if self.is_in_exchange {
+        if self.freshness == Freshness::Any {
             if !says_so(resource.latest()) {
                 return false;
             }
             resource.doubt(self.account);
         }
-        says_so(Self { is_in_exchange: false, ..self }.metadata().await)
+        says_so(Self { freshness: Freshness::Usual, ..self }.metadata().await)
     }
 
     /// `None` if the provider has no resource.
     async fn metadata(self) -> Option<Metadata> {
         let Exchanger { protocol, learned, runtime, .. } = self.exchanger;
         let resource = &learned.resource;
-        if let Some(latest) = resource.latest().filter(|_| self.is_in_exchange) {
+        if let Some(latest) = resource.latest().filter(|_| self.freshness == Freshness::Any) {
             return Some(latest);
         }
         let discovery = ResourceDiscovery::new(protocol, &learned.demands(self.account))?;
+        if self.freshness == Freshness::New {
+            resource.doubt(self.account);
+        }
         let _turn = resource.turn.acquire().await;
         let now = runtime.now();
         let schedule = resource.state.lock().0.clone();
@@ -162,7 +182,7 @@ impl Search<'_> {
 
     async fn ask(self, mut discovery: ResourceDiscovery<'_>) -> Metadata {
         while let Some(request) = discovery.request()? {
-            match self.exchanger.send(request).await {
+            match self.exchanger.send_for(request, discovery.wants_body()).await {
                 Ok(response) => {
                     discovery.answered(&as_reply(&response), self.exchanger.runtime.now())
                 }
@@ -180,7 +200,7 @@ impl Registrar<Tokens> for Arc<Exchanger> {
         held: Option<&'a Tokens>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            match self.search(account).for_exchange(held, None).await {
+            match self.search(account, Freshness::Usual).for_exchange(held, None).await {
                 Err(error) if error.kind() == ErrorKind::Transient => Err(error),
                 // The record may say otherwise, once it is loaded.
                 _ => Ok(()),
@@ -188,19 +208,26 @@ impl Registrar<Tokens> for Arc<Exchanger> {
         })
     }
 
-    fn after_exchange(
+    fn own_client<'a>(
+        &'a self,
+        refresh: &'a Refresh<Tokens>,
+    ) -> BoxFuture<'a, Option<Registration>> {
+        Box::pin(async move {
+            let client = self.for_exchange(refresh).await.ok()?.registration()?.clone();
+            Some(client).filter(|it| !it.is_dynamic())
+        })
+    }
+
+    fn failed(
         &self,
         account: Option<&str>,
-        stored: Option<Registration>,
+        stored: Option<&Registration>,
         previous: Option<&Tokens>,
-        result: Result<&Tokens, &Error>,
-    ) -> Option<Registration> {
-        if result.is_err() {
-            self.learned.resource.doubt(account);
-        }
-        self.learned.recall(account, |Memory { registration, .. }| {
-            *registration = Registration::after_exchange(registration.take(), previous, result);
-        });
-        Registration::after_exchange(stored, previous, result)
+        error: &Error,
+    ) -> bool {
+        self.learned.resource.doubt(account);
+        self.learned
+            .recall(account, |it| it.registration.take_if(|it| it.is_ended_by(previous, error)));
+        stored.is_some_and(|it| it.is_ended_by(previous, error))
     }
 }

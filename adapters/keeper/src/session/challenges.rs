@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, StatusCode};
 use tokenkeeper_core::wire::Flow;
 
+use super::Call;
 use crate::driver::Driver;
 use crate::driver::waiting::token_to_send;
 use crate::{Error, ErrorKind, Keeper, Reply, Token, Tokens};
@@ -36,10 +37,18 @@ pub(super) async fn token_if_any(
 
 /// Notes what the reply demands. Returns whether that is a token, and one is worth asking for.
 #[inline]
-pub(super) fn heed(driver: &Driver<Tokens>, flow: &Flow<'_>, reply: &Reply<'_>) -> bool {
+pub(super) fn heed(
+    driver: &Driver<Tokens>,
+    flow: &Flow<'_>,
+    call: &impl Call,
+    reply: &Reply<'_>,
+) -> bool {
     let exchanger =
         driver.setup.exchanger.as_ref().filter(|it| it.may_heed(reply) && flow.is_at_api());
-    exchanger.is_some_and(|it| it.heed(driver.account_name(), reply) && !is_exhausted(driver))
+    exchanger.is_some_and(|it| {
+        it.heed(driver.account_name(), call.head(), call.body_size(), reply)
+            && !is_exhausted(driver)
+    })
 }
 
 /// Whether the caller gets the resource's reply in place of `error`, since sign-ins have not helped.
@@ -70,6 +79,7 @@ impl Keeper {
         let suggests = exchanger.learned.recall(self.driver.account_name(), |memory| {
             memory.demands.suggests_sign_in(&exchanger.protocol, &reply, now)
         });
-        suggests == Some(true)
+        // Another process may have stepped up already, which the next request should profit from.
+        suggests.filter(|it| *it).inspect(|_| self.reload()).is_some()
     }
 }

@@ -148,7 +148,7 @@ impl Session {
             if let Some(proven) = proven {
                 self.check_clock(&proven, &reply, &mut flow);
             }
-            if challenges::heed(driver, &flow, &reply) && is_bare {
+            if challenges::heed(driver, &flow, call, &reply) && is_bare {
                 let token = Box::pin(deadline.bound(call, token_to_send(driver))).await??;
                 if call.is_replayable() {
                     resend_with = Some(token);
@@ -264,7 +264,7 @@ impl Session {
 /// Without the feature, no provider is a resource, and no challenge leads to a sign-in.
 #[cfg(not(feature = "sign-in"))]
 mod challenges {
-    use super::{Arc, Driver, Error, Flow, Reply, Token, Tokens, token_to_send};
+    use super::{Arc, Call, Driver, Error, Flow, Reply, Token, Tokens, token_to_send};
 
     pub(super) async fn token_if_any(
         driver: &Arc<Driver<Tokens>>,
@@ -273,7 +273,7 @@ mod challenges {
         token_to_send(driver).await.map(Some)
     }
 
-    pub(super) fn heed(_: &Driver<Tokens>, _: &Flow<'_>, _: &Reply<'_>) -> bool {
+    pub(super) fn heed(_: &Driver<Tokens>, _: &Flow<'_>, _: &impl Call, _: &Reply<'_>) -> bool {
         false
     }
 

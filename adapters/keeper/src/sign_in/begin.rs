@@ -9,7 +9,7 @@ use super::calls::Calls;
 use super::listener::LoopbackListener;
 use super::prepare::prepare;
 use super::shelf::Shelf;
-use crate::exchange::as_reply;
+use crate::exchange::{as_reply, resource::Freshness};
 use crate::sync::Mutex;
 use crate::{Error, Tokens};
 
@@ -76,8 +76,7 @@ where
     calls.warn_of_ignored_params();
     let account = calls.driver.account_name();
     let learned = &calls.exchanger.learned;
-    learned.resource.doubt(account);
-    let prepared = prepare(&calls).await?;
+    let prepared = prepare(&calls, Freshness::New).await?;
     let mut has_retried = false;
     loop {
         let (protocol, redirect) = as_client::<R>(&calls, &prepared.protocol, &wanted).await?;
@@ -87,7 +86,7 @@ where
             |error: &Error| protocol.registration().is_some_and(|it| it.is_refused_by(error));
         match start(Arc::clone(&calls), Arc::clone(&protocol), redirect).await {
             Err(error) if !has_retried && is_forgotten(&error) => has_retried = true,
-            result => return result,
+            result => return result.inspect_err(|error| calls.refused(error)),
         }
     }
 }
@@ -124,12 +123,11 @@ async fn enrol<R: Redirect>(
 ) -> Result<(Registration, R), Error> {
     let chosen = Registration::choose(found, shelf.get().as_ref())?;
     let redirect = R::open(wanted, chosen.as_ref())?;
-    let mut client = match chosen
-        .filter(|it| it.serves(redirect.uri(), shelf.sign_in.unwrap_or_default(), calls.now()))
-    {
-        Some(client) => client,
-        None => register(calls, RegistrationRequest::new(found, redirect.uri())?).await?,
-    };
+    let mut client =
+        match chosen.filter(|it| it.serves(wanted, redirect.uri(), shelf.sign_in, calls.now())) {
+            Some(client) => client,
+            None => register(calls, RegistrationRequest::new(found, redirect.uri())?).await?,
+        };
     if let Some((uri, sign_in)) = redirect.uri().zip(shelf.sign_in).filter(|_| R::LISTENS) {
         client.listen(uri, sign_in, calls.deadline());
     }

@@ -12,7 +12,7 @@ use tokenkeeper_core::wire::{Protocol, TokenCall};
 use super::{join_handle::JoinHandle, shelf};
 use crate::driver::Driver;
 use crate::driver::waiting::ask_for_completion;
-use crate::exchange::Exchanger;
+use crate::exchange::{Exchanger, resource::Freshness};
 use crate::runtime::{self, Runtime, system::secure_random};
 use crate::{Error, ErrorKind, Issued, Reply, Tokens};
 
@@ -50,7 +50,7 @@ impl Calls {
 
     /// The protocol for the issuer and the client that `tokens` came from.
     pub(super) async fn protocol_of(&self, tokens: &Tokens) -> Result<Arc<Protocol>, Error> {
-        let search = self.exchanger.search(self.driver.account_name());
+        let search = self.exchanger.search(self.driver.account_name(), Freshness::Usual);
         match Registration::of(tokens) {
             Some(client) => search.for_client(client).await.map(Arc::new),
             None => search.for_sign_in(None).await,
@@ -124,6 +124,13 @@ impl Calls {
             memory.demands.signed_in(issued.credential(), now);
         });
         ask_for_completion(&self.driver, Event::SignIn(issued)).await
+    }
+
+    pub(super) fn refused(&self, error: &Error) {
+        let now = self.now();
+        self.exchanger
+            .learned
+            .recall(self.driver.account_name(), |it| it.demands.refused(error, now));
     }
 
     /// Makes a call, and again after a blip.

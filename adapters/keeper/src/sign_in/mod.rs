@@ -20,6 +20,7 @@ use prepare::{Prepared, prepare};
 use tokenkeeper_core::wire::Protocol;
 use tokenkeeper_core::wire::sign_in::{Authorization, Registration};
 
+use crate::exchange::resource::Freshness;
 use crate::{Error, Keeper};
 
 /// How the user signs in.
@@ -125,12 +126,13 @@ impl Keeper {
         let kept = kept.to_owned();
         let callback = callback.to_owned();
         let finish = |calls: Arc<Calls>| async move {
-            let Prepared { mut protocol, known, .. } = prepare(&calls).await?;
+            let Prepared { mut protocol, known, .. } = prepare(&calls, Freshness::Usual).await?;
             if protocol.needs_registration() {
                 let client = Registration::choose(&protocol, known.as_ref())?;
                 protocol = Arc::new(client.ok_or_else(Registration::missing)?.apply(&protocol));
             }
-            calls.redeem(&Authorization::redeem(&protocol, &kept, &callback, calls.now())?).await
+            let step = Authorization::redeem(&protocol, &kept, &callback, calls.now());
+            calls.redeem(&step.inspect_err(|error| calls.refused(error))?).await
         };
         Calls::of(&self.driver)?.run(finish).await
     }
@@ -161,7 +163,7 @@ impl Keeper {
     /// If the resource, its issuer or the store cannot be reached, or cannot be used.
     pub async fn issuer(&self) -> Result<Option<String>, Error> {
         let find = |calls: Arc<Calls>| async move {
-            Ok(prepare(&calls).await?.protocol.issuer().map(String::from))
+            Ok(prepare(&calls, Freshness::Usual).await?.protocol.issuer().map(String::from))
         };
         Calls::of(&self.driver)?.run(find).await
     }

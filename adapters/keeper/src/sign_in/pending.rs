@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use async_lock::OnceCell;
 use futures_lite::future::or;
 use tokenkeeper_core::wire::Protocol;
-use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode, Registration};
+use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode};
 
 use super::listener::{LoopbackListener, Visitor};
 use super::{calls::Calls, join_handle::JoinHandle};
@@ -81,7 +81,7 @@ impl SignIn {
         let work = Arc::clone(&browser).run(listener, Arc::clone(&interruption));
         let Calls { driver, exchanger } = &*browser.calls;
         let task = JoinHandle::spawn(driver.runtime(), work);
-        if browser.protocol.registration().is_some_and(Registration::is_dynamic) {
+        if browser.protocol.registration().is_some() {
             let waiting =
                 Waiting { interruption: Arc::downgrade(&interruption), task: task.clone() };
             exchanger.learned.remember(driver.account_name(), |it| it.listening = Some(waiting));
@@ -181,7 +181,7 @@ impl Browser {
         let kept = self.authorization.kept();
         match Authorization::redeem(&self.protocol, kept, callback, self.calls.now()) {
             Err(stray) if stray.kind() == ErrorKind::Usage => Err(stray),
-            redeemed => Ok(redeemed),
+            redeemed => Ok(redeemed.inspect_err(|error| self.calls.refused(error))),
         }
     }
 }

@@ -6,6 +6,7 @@ use tokenkeeper_core::machine::Record;
 use tokenkeeper_core::wire::{Protocol, sign_in::Registration};
 
 use super::calls::Calls;
+use crate::exchange::resource::Freshness;
 use crate::sync::Mutex;
 use crate::{Error, ErrorKind, RecordFault, State, Tokens, driver::steps, runtime, store};
 
@@ -25,7 +26,7 @@ struct Stored {
 }
 
 /// It fails if the sign-in could not be kept, since that would leave a live grant that nobody holds.
-pub(super) async fn prepare(calls: &Calls) -> Result<Prepared, Error> {
+pub(super) async fn prepare(calls: &Calls, freshness: Freshness) -> Result<Prepared, Error> {
     let driver = &calls.driver;
     if driver.status().state == State::Closed {
         return Err(Error::new(ErrorKind::Usage, "the keeper is closed; build a new one"));
@@ -38,7 +39,7 @@ pub(super) async fn prepare(calls: &Calls) -> Result<Prepared, Error> {
         store::within(calls.runtime(), span, try_store(calls)).await?;
     let known = exchanger.learned.known(account, registration);
     if protocol.resource().is_some() {
-        protocol = exchanger.search(account).for_sign_in(known.as_ref()).await?;
+        protocol = exchanger.search(account, freshness).for_sign_in(known.as_ref()).await?;
     }
 
     let held = record.as_ref().map_or_else(|| driver.credential(), |it| it.credential.clone());

@@ -20,6 +20,8 @@ pub(crate) struct Resource {
     pub is_own_issuer: bool,
     /// What its metadata says to ask for.
     pub scopes: Vec<String>,
+    /// What it has asked for when it was probed.
+    pub challenged: Vec<String>,
 }
 
 /// How to come by a client, if the user has given none.
@@ -87,6 +89,7 @@ impl Provider {
             name: String::new(),
             is_own_issuer: false,
             scopes: Vec::new(),
+            challenged: Vec::new(),
         }));
         provider.base_url(origin)
     }

@@ -1,13 +1,15 @@
 //! What the next sign-in asks for, and whether one is still worth the user's while.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use super::challenge::{Challenge, scope_list};
-use crate::Moment;
 use crate::wire::credential::{registration::Registration, tokens::Tokens};
 use crate::wire::exchange::scope;
 use crate::wire::protocol::Protocol;
+use crate::wire::request::head::Head;
 use crate::wire::text::reply::Reply;
+use crate::{Error, ErrorKind, Moment};
 
 /// After so many sign-ins in a row that did not help, no further one is suggested.
 const MAX_FUTILE: u8 = 3;
@@ -17,6 +19,7 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// What one account's API has demanded, and what signing in has done about it.
 ///
 /// A sign-in has helped if a request was served after it, and the next challenge is for something else.
+/// It has not if the request that led to it is challenged again, and was never served in between.
 #[derive(Clone, Debug, Default)]
 pub struct Demands {
     /// The last challenge to a request that had no good token.
@@ -25,18 +28,25 @@ pub struct Demands {
     step_up: Option<Challenge>,
     /// The program has been told that a sign-in may help.
     was_suggested: bool,
-    /// A challenge has come since the last sign-in.
-    is_open: bool,
+    /// The last request that was challenged, unless a sign-in has succeeded since.
+    challenged: Option<Likeness>,
     last: Option<SignIn>,
     /// The sign-ins in a row that are not known to have helped.
     futile: u8,
+    /// Those of them whose tokens the API has not even taken.
+    untaken: u8,
 }
+
+/// A hash of a request's method, path and length. In MCP, only the last tells two requests apart.
+type Likeness = u64;
 
 #[derive(Clone, Debug)]
 struct SignIn {
     at: Moment,
     asked: Challenge,
-    was_served: bool,
+    request: Likeness,
+    has_served_any: bool,
+    has_served_request: bool,
 }
 
 impl Demands {
@@ -47,23 +57,39 @@ impl Demands {
 
     /// The main API has answered a request that was not public. Returns whether it wants a token that
     /// it was not given, as a server that has moved to another issuer would.
-    pub fn heard(&mut self, reply: &Reply<'_>, now: Moment) -> bool {
+    pub fn heard(
+        &mut self,
+        head: Head<'_>,
+        body_size: Option<u64>,
+        reply: &Reply<'_>,
+        now: Moment,
+    ) -> bool {
+        let request = BuildHasherDefault::<DefaultHasher>::default().hash_one((
+            head.method,
+            head.pieces().2,
+            body_size,
+        ));
         let Some(mut challenge) = Challenge::read(reply) else {
-            if let Some(last) = &mut self.last {
-                last.was_served |= reply.status().is_success();
+            if let Some(last) = self.last.as_mut().filter(|_| reply.status().is_success()) {
+                last.has_served_any = true;
+                last.has_served_request |= request == last.request;
             }
             return false;
         };
-        if self.last.take_if(|last| last.is_cleared_by(&challenge, now)).is_some() {
-            self.futile = 0;
+        if self.last.take_if(|last| last.is_cleared_by(&challenge, request, now)).is_some() {
+            (self.futile, self.untaken) = (0, 0);
         }
-        self.is_open = true;
+        self.challenged = Some(request);
         if !challenge.is_step_up {
             self.entry = Some(challenge);
             return true;
         }
-        challenge.merge(self.step_up.take().unwrap_or_default());
-        self.step_up = Some(challenge);
+        self.untaken = 0;
+        // What is no longer worth a sign-in must not burden the next one.
+        if !self.has_given_up(self.futile, now) {
+            challenge.merge(self.step_up.take().unwrap_or_default());
+            self.step_up = Some(challenge);
+        }
         false
     }
 
@@ -72,10 +98,10 @@ impl Demands {
         self.entry.is_some() || self.step_up.is_some()
     }
 
-    /// Whether sign-ins have been tried, and have not helped.
+    /// Whether the API has refused the tokens of so many sign-ins that one more is not worth asking for.
     pub fn is_exhausted(&self, now: Moment) -> bool {
-        let is_recent = |last: &SignIn| !now.has_reached(last.at.after(MEMORY));
-        self.futile >= MAX_FUTILE && self.last.as_ref().is_some_and(is_recent)
+        let has_worked = self.last.as_ref().is_some_and(|last| last.has_served_request);
+        self.has_given_up(self.untaken, now) && !has_worked
     }
 
     /// Whether a new sign-in may cure this reply, which was [`heard`](Self::heard).
@@ -91,7 +117,7 @@ impl Demands {
         let grant = protocol.token.grant();
         let may_help = grant.is_oauth()
             && !grant.is_self_service()
-            && !self.is_exhausted(now)
+            && !self.has_given_up(self.futile, now)
             && Challenge::read(reply).is_some_and(is_heard);
         self.was_suggested |= may_help;
         may_help
@@ -116,14 +142,37 @@ impl Demands {
 
     /// A sign-in has brought `tokens`.
     pub fn signed_in(&mut self, tokens: &Tokens, now: Moment) {
-        if !self.is_open {
-            return;
-        }
+        let Some(request) = self.challenged.take() else { return };
         let mut asked = self.step_up.take().unwrap_or_default();
         asked.scopes.extend(tokens.named_scopes().map(String::from));
-        self.last = Some(SignIn { at: now, asked, was_served: false });
+        self.count(asked, request, now);
+        self.untaken = self.untaken.saturating_add(1);
+        self.was_suggested = false;
+    }
+
+    /// The issuer or the user has refused a sign-in. A demand that the issuer does not take is dropped, or
+    /// it would spoil every later one.
+    pub fn refused(&mut self, error: &Error, now: Moment) {
+        let Some(asked) = self.step_up.clone() else { return };
+        match error.kind() {
+            ErrorKind::Misconfigured => self.step_up = None,
+            ErrorKind::NeedsReauth => {}
+            _ => return,
+        }
+        if let Some(request) = self.challenged {
+            self.count(asked, request, now);
+        }
+    }
+
+    fn count(&mut self, asked: Challenge, request: Likeness, at: Moment) {
+        self.last =
+            Some(SignIn { at, asked, request, has_served_any: false, has_served_request: false });
         self.futile = self.futile.saturating_add(1);
-        (self.is_open, self.was_suggested) = (false, false);
+    }
+
+    fn has_given_up(&self, sign_ins: u8, now: Moment) -> bool {
+        let is_recent = |last: &SignIn| !now.has_reached(last.at.after(MEMORY));
+        sign_ins >= MAX_FUTILE && self.last.as_ref().is_some_and(is_recent)
     }
 
     pub(super) fn metadata_url(&self) -> Option<&str> {
@@ -153,7 +202,13 @@ impl Demands {
             // A scope that is no longer offered would fail every sign-in.
             scopes.retain(|scope| listed.contains(scope));
         }
-        scopes.extend(self.entry.iter().flat_map(|it| &it.scopes).map(String::as_str));
+        scopes.extend(
+            self.entry
+                .as_ref()
+                .map_or(&resource.challenged, |it| &it.scopes)
+                .iter()
+                .map(String::as_str),
+        );
         scopes.extend(demanded);
         let has_own = !protocol.token.wanted_scopes().is_empty();
         if scopes.is_empty() && !has_own {
@@ -171,10 +226,12 @@ impl Demands {
 
 impl SignIn {
     /// Whether `next` leaves no reason to think that this did not help.
-    fn is_cleared_by(&self, next: &Challenge, now: Moment) -> bool {
+    fn is_cleared_by(&self, next: &Challenge, request: Likeness, now: Moment) -> bool {
         let has_aged =
             next.max_age.is_some_and(|age| !age.is_zero() && now.has_reached(self.at.after(age)));
         let is_other = !next.is_step_up || !next.is_within(&self.asked) || has_aged;
-        (self.was_served && is_other) || now.has_reached(self.at.after(MEMORY))
+        let has_served =
+            if request == self.request { self.has_served_request } else { self.has_served_any };
+        (has_served && is_other) || now.has_reached(self.at.after(MEMORY))
     }
 }

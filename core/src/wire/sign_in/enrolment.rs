@@ -42,7 +42,8 @@ impl Registration {
                 None => Ok(Some(Self::at(found, given.into(), None))),
                 Some(old) => Err(misconfigured(format!(
                     "this client belongs to {}, and the resource now names another issuer; get a \
-                     client from that one, and name it with .expected_issuer(…)",
+                     client from that one and reset the store, or if it is right, name it with \
+                     .expected_issuer(…)",
                     old.issuer
                 ))),
             };
@@ -128,21 +129,23 @@ impl Registration {
         (is_free && differs_only_in_port(registered, wanted)).then_some(registered)
     }
 
-    /// Whether a sign-in may be made as this client. `redirect_uri` is `None` for a device's, and `sign_in`
-    /// is that of the record.
+    /// Whether a sign-in may be made as this client. `redirect_uri` is what `wanted` has become, and `None`
+    /// for a device's sign-in. `sign_in` is that of the record.
     ///
-    /// While another process waits on the registered port, any other is used (RFC 8252, section 7.3).
-    pub fn serves(&self, redirect_uri: Option<&str>, sign_in: u64, now: Moment) -> bool {
+    /// While another process waits on the registered port, a free one is used (RFC 8252, section 7.3).
+    pub fn serves(
+        &self,
+        wanted: &str,
+        redirect_uri: Option<&str>,
+        sign_in: Option<u64>,
+        now: Moment,
+    ) -> bool {
         let Some(dynamic) = &self.dynamic else { return true };
         let is_port_lent = dynamic
             .listener
-            .is_some_and(|it| it.sign_in == sign_in && now.wall().as_secs() < it.until);
-        let fits = match (dynamic.redirect_uri.as_deref(), redirect_uri) {
-            (Some(registered), Some(uri)) if is_port_lent => {
-                registered == uri || differs_only_in_port(registered, uri)
-            }
-            (registered, uri) => registered == uri,
-        };
+            .is_some_and(|it| Some(it.sign_in) == sign_in && now.wall().as_secs() < it.until);
+        let fits = dynamic.redirect_uri.as_deref() == redirect_uri
+            || (is_port_lent && self.redirect_for(wanted).is_some());
         fits && dynamic.expires_at.is_none_or(|end| now.wall().as_secs() < end)
     }
 
@@ -155,20 +158,10 @@ impl Registration {
         }
     }
 
-    /// What the record keeps after an exchange of `previous`, given what it has `kept`. A client that was
-    /// refused is forgotten, and the first issuer of the user's own is noted.
-    pub fn after_exchange(
-        kept: Option<Self>,
-        previous: Option<&Tokens>,
-        result: Result<&Tokens, &Error>,
-    ) -> Option<Self> {
-        match result {
-            Ok(tokens) => Self::of(tokens).filter(|it| !it.is_dynamic()).cloned().or(kept),
-            Err(error) => kept.filter(|kept| {
-                let is_used = previous.and_then(Self::of).is_none_or(|it| it.is_same_client(kept));
-                !(is_used && kept.is_refused_by(error))
-            }),
-        }
+    /// Whether `error`, from an exchange of `previous`, shows that the server has forgotten this client.
+    pub fn is_ended_by(&self, previous: Option<&Tokens>, error: &Error) -> bool {
+        previous.and_then(Self::of).is_none_or(|it| it.is_same_client(self))
+            && self.is_refused_by(error)
     }
 
     pub(super) fn at(found: &Protocol, client_id: String, dynamic: Option<Dynamic>) -> Self {

@@ -42,6 +42,7 @@ pub struct ResourceMetadata {
     /// Empty if it has no metadata.
     issuers: Vec<String>,
     scopes: Vec<String>,
+    challenged: Vec<String>,
 }
 
 impl<'a> ResourceDiscovery<'a> {
@@ -70,6 +71,11 @@ impl<'a> ResourceDiscovery<'a> {
     pub fn request(&self) -> Result<Option<Request<Vec<u8>>>, Error> {
         let url = if self.must_probe { Some(self.resource) } else { self.urls.last() };
         url.map(document_request).transpose()
+    }
+
+    /// Whether to read the body of that request's reply. The resource's own may be a stream with no end.
+    pub fn wants_body(&self) -> bool {
+        !self.must_probe
     }
 
     /// Takes the reply to the last request.
@@ -108,17 +114,20 @@ impl<'a> ResourceDiscovery<'a> {
     /// If its metadata could not be had, or cannot be used.
     pub fn finish(self) -> Result<ResourceMetadata, Error> {
         let name = self.resource.as_str().into();
-        let none = ResourceMetadata { name, issuers: Vec::new(), scopes: Vec::new() };
-        let mut metadata = self.outcome.unwrap_or(Ok(none))?;
-        if !self.challenged.is_empty() {
-            metadata.scopes = self.challenged;
-        }
-        Ok(metadata)
+        let none = ResourceMetadata {
+            name,
+            issuers: Vec::new(),
+            scopes: Vec::new(),
+            challenged: Vec::new(),
+        };
+        Ok(ResourceMetadata { challenged: self.challenged, ..self.outcome.unwrap_or(Ok(none))? })
     }
 
     fn try_first(&mut self, named: Option<&str>) {
-        match named.map(|it| reach::parse_named(&self.protocol.server, "the resource_metadata", it))
-        {
+        let url = named.and_then(|it| self.resource.join(it).ok());
+        match url.map(|url| {
+            reach::parse_named(&self.protocol.server, "the resource_metadata", url.as_str())
+        }) {
             Some(Ok(url)) => {
                 self.urls.retain(|known| *known != url);
                 self.urls.push(url);
@@ -165,6 +174,7 @@ impl<'a> ResourceDiscovery<'a> {
             name,
             issuers,
             scopes: scope_list(strings("scopes_supported")),
+            challenged: Vec::new(),
         }))
     }
 }
@@ -185,7 +195,12 @@ impl ResourceMetadata {
         let origin =
             protocol.server.resource.as_ref().map(|it| it.url.origin().ascii_serialization());
         let at = |issuer: &str| at_issuer(protocol, issuer, &self.name, false);
-        let mut located = match (expected, known.filter(|it| self.names(&it.issuer))) {
+        let is_fit = |it: &&Registration| {
+            !self.has_left(&it.issuer)
+                && expected.is_none_or(|issuer| is_same_issuer(issuer, &it.issuer))
+        };
+        let mut located = match (expected, known.filter(is_fit)) {
+            (_, Some(known)) if self.issuers.is_empty() => known.locate(protocol),
             (None, _) if self.issuers.is_empty() => {
                 at_issuer(protocol, &origin.unwrap_or_default(), &self.name, true)
             }
@@ -202,6 +217,7 @@ impl ResourceMetadata {
         }?;
         if let Some(resource) = &mut located.server.resource {
             resource.scopes.clone_from(&self.scopes);
+            resource.challenged.clone_from(&self.challenged);
         }
         Ok(located)
     }

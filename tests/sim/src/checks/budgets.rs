@@ -18,7 +18,9 @@ fn discoveries(history: &History, judgement: &mut Judgement) {
     let mut left = BTreeMap::new();
     for message in history.messages.iter().filter(|it| it.host.api().is_none() && it.call.is_none())
     {
-        let left = left.entry((message.life, message.host)).or_insert(clients);
+        let left = left
+            .entry((message.life, message.host))
+            .or_insert_with(|| clients + sign_ins(history, message.life));
         let has_worked = message.is_heard()
             && matches!(message.verdict, Verdict::Served | Verdict::Issued { access: Some(_), .. });
         match message.purpose {
@@ -30,6 +32,14 @@ fn discoveries(history: &History, judgement: &mut Judgement) {
             judgement.fail("discoveries", format!("{message} asks again for what is known"));
         }
     }
+}
+
+/// Each sign-in at a resource asks anew.
+fn sign_ins(history: &History, life: usize) -> i32 {
+    let own =
+        history.calls.iter().filter(|it| it.life == life && matches!(it.work, Work::SignIn(..)));
+    let mix_ups = history.troubles.iter().filter(|it| it.kind == MixUp);
+    if history.has(Resource) { (own.count() + mix_ups.count()) as i32 } else { 0 }
 }
 
 /// A call leads to one exchange for each audience that it needs, with its quick retries. Each of those

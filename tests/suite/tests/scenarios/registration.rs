@@ -205,3 +205,28 @@ fn a_reply_that_registers_nothing_usable_says_who_must_act() {
     mcp.issuer().state().document["registration_endpoint"].take();
     assert_says(&mcp.sign_in(&mcp.client(mcp.provider())).unwrap_err(), ".client_id(");
 }
+
+#[test]
+fn a_port_that_the_caller_has_chosen_is_registered_and_can_be_used_again_at_once() {
+    let (mcp, folder) = (Mcp::new(), tempfile::tempdir().unwrap());
+    let _waiting = mcp
+        .process(mcp.provider(), &folder)
+        .keeper()
+        .begin_sign_in_blocking(SignInFlow::Browser)
+        .unwrap();
+    mcp.issuer().add_client("mine", "s");
+    let given = mcp.client(mcp.provider().client_id("mine").client_secret("s"));
+    for client in [mcp.process(mcp.provider(), &folder), given] {
+        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let begin = || {
+            client
+                .keeper()
+                .begin_sign_in_blocking(SignInFlow::BrowserAt(format!("http://{address}/callback")))
+                .unwrap()
+        };
+        let (_abandoned, sign_in) = (begin(), begin());
+        mcp.issuer().approve(sign_in.url());
+        sign_in.finish_blocking().unwrap();
+    }
+    assert_eq!(mcp.issuer().registrations(), 2);
+}

@@ -1,5 +1,7 @@
 //! A provider that is made from a resource's URL (RFC 9728).
 
+use std::io::{BufRead, BufReader, Write};
+
 use serde_json::json;
 use tokenkeeper::SignInFlow;
 
@@ -9,7 +11,8 @@ use crate::rig::*;
 
 on_every_adapter!(
     a_url_is_enough_to_sign_in_and_stay_so,
-    a_service_gets_a_token_once_one_is_wanted
+    a_service_gets_a_token_once_one_is_wanted,
+    a_probe_does_not_wait_for_a_stream_to_end
 );
 
 fn a_url_is_enough_to_sign_in_and_stay_so(kind: Kind) {
@@ -216,4 +219,63 @@ fn a_set_up_that_cannot_work_is_refused_when_it_is_built() {
     ] {
         assert_says(&Options::new(provider, []).build(Kind::Ureq).err().unwrap(), phrase);
     }
+}
+
+#[test]
+fn metadata_that_has_gone_missing_is_no_move_for_a_service_or_a_sign_in() {
+    let mcp = Mcp::new();
+    mcp.issuer().add_client("mine", "s");
+    let service =
+        mcp.client(mcp.provider().client_id("mine").client_secret("s").client_credentials());
+    let user = mcp.client(mcp.provider());
+    assert_eq!(status(service.get("/mcp")), 200);
+    mcp.sign_in(&user).unwrap();
+    mcp.rig.route(METADATA, |_| reply(404, &[], ""));
+    mcp.issuer().rig.server.kill_access_tokens();
+    assert_eq!(status(service.get("/mcp")), 200);
+    mcp.sign_in(&user).unwrap();
+    assert_eq!(mcp.issuer().registrations(), 1);
+}
+
+#[test]
+fn an_issuer_that_has_seen_a_service_s_secret_is_its_issuer_even_if_it_gave_no_token() {
+    let (mcp, folder) = (Mcp::new(), tempfile::tempdir().unwrap());
+    let provider = mcp.provider().client_id("mine").client_secret("s").client_credentials();
+    mcp.issuer().rig.route("/token", |_| reply(503, &[], ""));
+    assert_eq!(
+        error(mcp.process(provider.clone(), &folder).get("/mcp")).kind(),
+        ErrorKind::Transient
+    );
+    mcp.move_to(&Issuer::new());
+    assert_says(&error(mcp.process(provider, &folder).get("/mcp")), "this client belongs to");
+    assert_eq!(mcp.issuer().rig.token_calls(), 0);
+}
+
+#[test]
+fn each_sign_in_reads_the_issuer_s_document_anew() {
+    let mcp = Mcp::new();
+    let client = mcp.client(mcp.provider());
+    mcp.sign_in(&client).unwrap();
+    mcp.issuer().state().document["require_pushed_authorization_requests"] = json!(true);
+    assert_says(&mcp.sign_in(&client).unwrap_err(), "pushed_authorization_request_endpoint");
+    assert_eq!(mcp.issuer().rig.seen(RFC_8414).len(), 2);
+}
+
+fn a_probe_does_not_wait_for_a_stream_to_end(kind: Kind) {
+    let mcp = Mcp::new();
+    // Its head promises a body that never comes.
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let document =
+        json!({ "resource": url, "authorization_servers": [mcp.issuer().rig.url("")] }).to_string();
+    let server = std::thread::spawn(move || {
+        [("", 1), (&*document, document.len())].map(|(body, length)| {
+            let mut stream = listener.accept().unwrap().0;
+            BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
+            write!(stream, "HTTP/1.1 200 OK\r\ncontent-length: {length}\r\n\r\n{body}").unwrap();
+            stream
+        })
+    });
+    mcp.sign_in(&mcp.options(Provider::resource(url)).build(kind).unwrap()).unwrap();
+    server.join().unwrap();
 }

@@ -117,3 +117,68 @@ fn a_stranger_s_challenge_and_a_plain_refusal_count_for_nothing() {
     );
     assert_eq!(query(&mcp.sign_in(&client).unwrap(), "scope").unwrap(), "read");
 }
+
+#[test]
+fn a_request_that_needs_no_token_does_not_hide_that_every_token_is_refused() {
+    let mcp = Mcp::new();
+    mcp.rig.route("/mcp/never", |_| reply(401, &[], ""));
+    mcp.issuer().rig.route("/token", |_| reply(200, &[], r#"{"access_token":"a"}"#));
+    let client = mcp.client(mcp.provider());
+    let rounds = (0..10).take_while(|_| {
+        status(client.get("/mcp/open")) == 200 && client.get("/mcp/never").is_err()
+    });
+    assert_eq!(rounds.inspect(|_| drop(mcp.sign_in(&client).unwrap())).count(), 3);
+}
+
+#[test]
+fn sign_ins_that_work_for_a_while_are_asked_for_without_end() {
+    let mcp = Mcp::new();
+    let client = mcp.client(mcp.provider());
+    for _ in 0..6 {
+        assert_eq!(persist(&mcp, &client, "/mcp"), 1);
+        let server = &mcp.issuer().rig.server;
+        server.set_revoked(true);
+        assert_eq!(error(client.get("/mcp")).kind(), ErrorKind::NeedsReauth);
+        server.set_revoked(false);
+    }
+}
+
+#[test]
+fn a_step_up_that_never_helps_does_not_hide_the_need_for_a_sign_in() {
+    let mcp = Mcp::new();
+    mcp.rig.route("/mcp/never", |_| insufficient("never"));
+    let client = mcp.client(mcp.provider());
+    assert_eq!(persist(&mcp, &client, "/mcp/never"), 3);
+    client.keeper().sign_out_blocking().unwrap();
+    assert_eq!(persist(&mcp, &client, "/mcp"), 1);
+}
+
+#[test]
+fn a_scope_that_the_issuer_refuses_counts_and_spoils_no_later_sign_in() {
+    let mcp = Mcp::new();
+    let client = mcp.client(mcp.provider());
+    mcp.sign_in(&client).unwrap();
+    let refuse = |_: &usize| {
+        let sign_in = client.keeper().begin_sign_in_blocking(SignInFlow::Browser).unwrap();
+        visit(&callback(sign_in.url(), "error=invalid_scope"));
+        sign_in.finish_blocking().unwrap_err();
+    };
+    assert_eq!(
+        (0..10).take_while(|_| may_help(&client, "/mcp/needs/admin")).inspect(refuse).count(),
+        3
+    );
+    assert_eq!(query(&mcp.sign_in(&client).unwrap(), "scope").unwrap(), "read");
+}
+
+#[test]
+fn a_probe_s_scopes_do_not_displace_those_of_the_last_sign_in() {
+    let (mcp, folder) = (Mcp::new(), tempfile::tempdir().unwrap());
+    let document = serde_json::json!({ "resource": mcp.rig.url("/mcp"), "authorization_servers": [mcp.issuer().rig.url("")], "scopes_supported": ["read", "write"] });
+    serve(&mcp.rig, METADATA, document);
+    mcp.sign_in(&mcp.process(mcp.provider(), &folder)).unwrap();
+    mcp.rig.route("/mcp", |_| reply(401, &[("www-authenticate", "Bearer scope=read")], ""));
+    assert_eq!(
+        query(&mcp.sign_in(&mcp.process(mcp.provider(), &folder)).unwrap(), "scope").unwrap(),
+        "read write"
+    );
+}

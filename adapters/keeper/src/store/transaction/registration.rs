@@ -48,13 +48,14 @@ impl<T: Send + Sync + 'static> Transaction<'_, T> {
         &mut self,
         to: Option<Registration>,
     ) -> Result<(), Error> {
-        let Some(seen) = self.seen.take() else {
+        let Some(seen) = self.seen.clone() else {
             self.stage_registration(to);
             return self.save(&Record::new(0, 0)).await;
         };
         let bytes = self.format.with_registration(&seen, to.as_ref())?;
         let saved = self.lock.as_mut().ok_or_else(not_locked)?.save(Some(&seen), &bytes).await;
+        saved.map_err(|error| self.locate(&error))?;
         self.seen = Some(bytes);
-        saved.map_err(|error| self.locate(&error))
+        Ok(())
     }
 }
