@@ -213,7 +213,11 @@ impl Registrar<Tokens> for Arc<Exchanger> {
         refresh: &'a Refresh<Tokens>,
     ) -> BoxFuture<'a, Option<Registration>> {
         Box::pin(async move {
-            let client = self.for_exchange(refresh).await.ok()?.registration()?.clone();
+            let own = refresh.previous().and_then(Registration::of);
+            let client = match own.filter(|_| !self.protocol.is_self_service()) {
+                Some(own) => own.clone(),
+                None => self.for_exchange(refresh).await.ok()?.registration()?.clone(),
+            };
             Some(client).filter(|it| !it.is_dynamic())
         })
     }

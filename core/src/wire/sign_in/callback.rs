@@ -69,5 +69,6 @@ impl Callback {
             kind,
             format!("the server ended the sign-in ({})", Vec::from_iter(said).join(": ")),
         )
+        .with_fields(vec![("error".into(), Secrets::default().summary(code))])
     }
 }

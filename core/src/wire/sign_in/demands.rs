@@ -153,7 +153,9 @@ impl Demands {
     /// The issuer or the user has refused a sign-in. A demand that the issuer does not take is dropped, or
     /// it would spoil every later one.
     pub fn refused(&mut self, error: &Error, now: Moment) {
-        let Some(asked) = self.step_up.clone() else { return };
+        let Some(asked) = self.step_up.clone().filter(|_| error.field("error").is_some()) else {
+            return;
+        };
         match error.kind() {
             ErrorKind::Misconfigured => self.step_up = None,
             ErrorKind::NeedsReauth => {}

@@ -13,7 +13,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             // A rejection that shows another time than the proof's is answered once with that time.
             let seems_mistimed = history.had_wrong_clock(call.ended);
             let most = 3 + usize::from(history.has(Feature::Dpop) && seems_mistimed);
-            if hop.len() - challenged > most || hop.len() > 8 {
+            let bare = usize::from(history.has(Feature::Resource) && hop[0].token.is_none());
+            if hop.len() - challenged > most + bare || hop.len() > 8 {
                 judgement
                     .fail("G4-sends", format!("{call} was sent {} times to one URL", hop.len()));
             }
