@@ -60,6 +60,8 @@ fn a_silent_master_ends_no_lease_on_the_others() {
     let (nodes, server, keys) = (cluster(|| cluster_node(&[])), Rotating::default(), customers(30));
     let [a, b] = [(); 2].map(|()| server.host(store(&nodes).lease(Duration::from_secs(2))));
     sign_in(&a, &keys);
+    // The URL names only the master that will fall silent, so both must know the others by then.
+    assert_eq!(list(&b, || {}).unwrap().len(), keys.len());
     let (silent, healthy): (Vec<_>, Vec<_>) = keys.iter().partition(|key| has(&nodes[0], key));
     let replies = Vec::from_iter(healthy.iter().map(|key| server.hold(key)));
     scope(|scope| {
@@ -114,8 +116,9 @@ fn a_listing_has_the_accounts_of_a_master_that_was_added() {
     introduce(&nodes[0], &nodes[3]);
     wait_for_cluster(&nodes);
     // Whichever is scanned first, keys move to a master that has been scanned.
-    for (from, to) in [(0, 3), (3, 0), (1, 3)] {
-        let listed = list(&worker, || move_slots(&nodes[from], &nodes[to], "1500"));
+    // Each keeps some slots, since Redis may turn a master that has none into a replica.
+    for (from, to, count) in [(0, 3, "1500"), (3, 0, "1400"), (1, 3, "1500")] {
+        let listed = list(&worker, || move_slots(&nodes[from], &nodes[to], count));
         assert!(listed.is_err() || listed.as_ref() == Ok(&all), "{listed:?}");
     }
     assert!(nodes[3].run::<u32>(&["DBSIZE"]) > 0);
