@@ -60,12 +60,7 @@ async fn try_store(calls: &Calls) -> Result<Stored, Error> {
     let Some(mut transaction) = driver.transaction_with(&record) else {
         return Ok(Stored::default());
     };
-    let stored = match steps::read(driver, &mut transaction).await {
-        Err(error) if error.record_fault().is_none_or(RecordFault::needs_reset) => {
-            return Err(error);
-        }
-        loaded => loaded.unwrap_or_default(),
-    };
+    let stored = replaceable(steps::read(driver, &mut transaction).await)?;
     // A lock that someone else holds is a lock that works.
     let patience = driver.setup.env.policy.store_interval;
     if driver.state.lock().machine.deadline().is_none() {
@@ -73,4 +68,12 @@ async fn try_store(calls: &Calls) -> Result<Stored, Error> {
         transaction.unlock().await;
     }
     Ok(Stored { record: stored, registration: transaction.registration() })
+}
+
+/// Counts a faulty record as none if a sign-in may write over it.
+pub(super) fn replaceable<T: Default>(loaded: Result<T, Error>) -> Result<T, Error> {
+    match loaded {
+        Err(error) if error.record_fault().is_none_or(RecordFault::needs_reset) => Err(error),
+        loaded => Ok(loaded.unwrap_or_default()),
+    }
 }

@@ -3,11 +3,12 @@
 use async_lock::SemaphoreGuard;
 use tokenkeeper_core::wire::sign_in::Registration;
 
+use super::prepare::replaceable;
+use crate::Error;
 use crate::driver::{Credential, Driver, steps};
 use crate::exchange::learning::Learned;
 use crate::store::{self, RecordState, Transaction};
 use crate::sync::Mutex;
-use crate::{Error, RecordFault};
 
 /// It holds the store's lock, so that processes which sign in at once register one client.
 pub(super) struct Shelf<'a, T: 'static> {
@@ -31,12 +32,7 @@ impl<'a, T: Credential> Shelf<'a, T> {
         };
         let load = async {
             transaction.lock(None).await?;
-            match steps::read(driver, &mut transaction).await {
-                Err(error) if error.record_fault().is_none_or(RecordFault::needs_reset) => {
-                    Err(error)
-                }
-                loaded => Ok(loaded.unwrap_or_default()),
-            }
+            replaceable(steps::read(driver, &mut transaction).await)
         };
         let stored =
             store::within(driver.runtime(), driver.setup.env.policy.wait_timeout, load).await?;
