@@ -91,7 +91,7 @@ impl<'a> Discovery<'a> {
                 Err(error) => self.fault = Some(error.at(label(&url))),
             }
         }
-        self.by_convention().filter(|_| self.urls.is_empty() && self.fault.is_none())
+        if self.urls.is_empty() && self.fault.is_none() { self.by_convention() } else { None }
     }
 
     /// A server of MCP 2025-03-26 that publishes nothing has its endpoints at these paths.
