@@ -591,6 +591,8 @@ fn a_listing_says_who_must_reconnect_and_agrees_with_a_call() {
     rig.advance(10);
     rig.server.set_revoked(true);
     accounts.get("refused").refresh_blocking().unwrap_err();
+    // The caller hears of a refusal before the store does.
+    accounts.close_blocking().unwrap();
     rig.advance(20);
 
     let restarted = with(provider);
