@@ -60,13 +60,16 @@ async fn try_store(calls: &Calls) -> Result<Stored, Error> {
     let Some(mut transaction) = driver.transaction_with(&record) else {
         return Ok(Stored::default());
     };
-    let stored = replaceable(steps::read(driver, &mut transaction).await)?;
-    // A lock that someone else holds is a lock that works.
+    // The lock comes first, since its holder may be saving the refusal that has led to this sign-in.
+    // One that someone else keeps is a lock that works.
     let patience = driver.setup.env.policy.store_interval;
+    let mut locked = None;
     if driver.state.lock().machine.deadline().is_none() {
-        runtime::within(calls.runtime(), patience, transaction.lock(None)).await.transpose()?;
+        locked = runtime::within(calls.runtime(), patience, transaction.lock(None)).await;
         transaction.unlock().await;
     }
+    let stored = replaceable(steps::read(driver, &mut transaction).await)?;
+    locked.transpose()?;
     Ok(Stored { record: stored, registration: transaction.registration() })
 }
 
