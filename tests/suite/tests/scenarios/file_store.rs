@@ -151,16 +151,18 @@ fn a_lock_that_is_never_released_ends_in_an_error_and_no_exchange() {
 
 #[test]
 fn a_record_that_may_be_anothers_is_named_and_left_untouched() {
-    let host = Host::signed_in();
-    let good = fs::read_to_string(&host.path).unwrap();
-    let cases = [
-        (good.clone() + &" ".repeat(1 << 20), "too large"),
-        (good.replace("\"version\": 1", "\"version\": 2"), "format version 2"),
-        (good.replace("\"client\"", "\"another\""), "\"client_id\" differs"),
-        (good.replace("/token", "/elsewhere"), "\"endpoint\" differs"),
+    type Edit = fn(String) -> String;
+    let cases: [(Edit, _); 4] = [
+        (|good| good + &" ".repeat(1 << 20), "too large"),
+        (|good| good.replace("\"version\": 1", "\"version\": 2"), "format version 2"),
+        (|good| good.replace("\"client\"", "\"another\""), "\"client_id\" differs"),
+        (|good| good.replace("/token", "/elsewhere"), "\"endpoint\" differs"),
     ];
-    for (content, phrase) in cases {
+    for (edit, phrase) in cases {
+        // The last case's keeper still tries to save its sign-in, so each has a file of its own.
+        let host = Host::signed_in();
         let path = &host.path;
+        let content = edit(fs::read_to_string(path).unwrap());
         fs::write(path, &content).unwrap();
         // `close` may find the keeper about to rest between two tries, so the clock has to run.
         let mut options = Options { clock: None, ..host.options() };
