@@ -13,7 +13,7 @@ step_lint() {
     (cd "$manifest" && cargo fmt --check)
   done
   cargo clippy --quiet --locked --workspace --all-features --all-targets -- -D warnings
-  loom_cargo clippy --quiet --locked -p tokenkeeper --lib --test loom -- -D warnings
+  loom_cargo clippy --quiet --locked -p tokenkeeper --lib --profile test -- -D warnings
   for manifest in fuzz tests/bench; do
     cargo clippy --quiet --locked --manifest-path "$manifest/Cargo.toml" --target-dir target --all-targets -- -D warnings
   done
@@ -82,7 +82,7 @@ step_real() {
 }
 
 step_models() {
-  RUST_BACKTRACE=0 loom_cargo test --quiet --locked -p tokenkeeper --test loom
+  RUST_BACKTRACE=0 loom_cargo test --quiet --locked -p tokenkeeper --lib driver::races
   PROPTEST_CASES="${PROPTEST_CASES:-50000}" cargo test --locked --release -p tokenkeeper-model --tests -- \
     --include-ignored --test-threads 1 --nocapture
 }

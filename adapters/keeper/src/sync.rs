@@ -43,7 +43,7 @@ impl Condvar {
 }
 
 /// What the loom tests watch: all that stands between a caller, the machine and its renewal.
-#[cfg(not(tokenkeeper_loom))]
+#[cfg(not(all(test, tokenkeeper_loom)))]
 pub(crate) mod watched {
     use std::cell::Cell;
     #[cfg(not(target_family = "wasm"))]
@@ -62,7 +62,7 @@ pub(crate) mod watched {
 
 /// loom cannot see inside arc-swap, so a mutex around an `Arc` stands in. `Arc` stays std's, since
 /// loom's has no `Weak`.
-#[cfg(tokenkeeper_loom)]
+#[cfg(all(test, tokenkeeper_loom))]
 pub(crate) mod watched {
     use std::{cell::Cell, sync::Arc, time::Duration};
 

@@ -32,11 +32,10 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         let frame = ready!(Pin::new(&mut self.inner).poll_frame(cx));
-        if let Some(Ok(frame)) = &frame
-            && let Some(trailers) = frame.trailers_ref()
-            && let Some(receipt) = self.receipt.take()
-        {
-            receipt.settle(trailers);
+        if let Some(trailers) = frame.iter().flatten().find_map(|frame| frame.trailers_ref()) {
+            if let Some(receipt) = self.receipt.take() {
+                receipt.settle(trailers);
+            }
         }
         Poll::Ready(frame)
     }

@@ -57,10 +57,8 @@ impl<T: Credential> Driver<T> {
                 Action::Stop => steps.stop(),
                 Action::Notify(change) => {
                     wakers.extend(subscribers.iter().filter_map(|to| to.post(&change)));
-                    if let Some(fleet) = &self.setup.env.fleet
-                        && let Some(name) = self.name()
-                        && role.announces(&change)
-                    {
+                    let fleet = self.setup.env.fleet.as_ref().filter(|_| role.announces(&change));
+                    if let (Some(fleet), Some(name)) = (fleet, self.name()) {
                         fleet.post(name, &change, &mut wakers);
                     }
                     changes.push(change);

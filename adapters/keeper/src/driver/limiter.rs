@@ -70,11 +70,14 @@ impl Limiter {
             wakers.extend(state.waiting.remove(&id));
             state.verdicts.insert(id, verdict);
         }
-        if let Some(deadline) = state.slots.deadline(now)
-            && !state.timekeeper.is_some_and(|(id, at)| at <= deadline && state.waiting.contains_key(&id))
-            // The newest is likely to stay longest.
-            && let Some((&id, waker)) = state.waiting.last_key_value()
-        {
+        let is_timed = |deadline| {
+            state
+                .timekeeper
+                .is_some_and(|(id, at)| at <= deadline && state.waiting.contains_key(&id))
+        };
+        let untimed = state.slots.deadline(now).filter(|deadline| !is_timed(*deadline));
+        // The newest is likely to stay longest.
+        if let (Some(deadline), Some((&id, waker))) = (untimed, state.waiting.last_key_value()) {
             state.timekeeper = Some((id, deadline));
             wakers.push(waker.clone());
         }

@@ -10,6 +10,8 @@ pub(crate) mod exit;
 pub(crate) mod fleet;
 mod followers;
 pub(crate) mod limiter;
+#[cfg(all(test, tokenkeeper_loom))]
+mod races;
 pub(crate) mod reentry;
 pub(crate) mod refresher;
 mod renewal;

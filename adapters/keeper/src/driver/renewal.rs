@@ -37,8 +37,8 @@ async fn run<T: Credential>(driver: Arc<Driver<T>>, mut supervisor: Supervisor<T
         };
 
         let took = driver.runtime().now().monotonic().saturating_sub(began);
-        if let Some((reason, is_reread)) = exchange
-            && let Some(result) = call_result(&driver, outcome.as_ref(), took)
+        if let (Some((reason, is_reread)), Some(result)) =
+            (exchange, call_result(&driver, outcome.as_ref(), took))
         {
             // Nearly all rereads that fail have made no call.
             if !(is_reread && result.is_err()) {

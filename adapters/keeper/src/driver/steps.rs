@@ -67,14 +67,15 @@ async fn exchange_as_client<T: Credential>(
     let Some(registrar) = driver.setup.refresher.registrar() else {
         return exchange(driver, refresh).await;
     };
-    if let Some(transaction) = &mut transaction
-        && let Some(own) =
+    if let Some(transaction) = &mut transaction {
+        if let Some(own) =
             registrar.own_client(&refresh).await.filter(|it| Some(it) != stored.as_ref())
-    {
-        transaction.stage_registration(Some(own.clone()));
-        // A service saves no record until it has a token, and its secret is shown before that.
-        if driver.setup.self_service && transaction.has_room() {
-            transaction.save_registration(Some(own)).await?;
+        {
+            transaction.stage_registration(Some(own.clone()));
+            // A service saves no record until it has a token, and its secret is shown before that.
+            if driver.setup.self_service && transaction.has_room() {
+                transaction.save_registration(Some(own)).await?;
+            }
         }
     }
     exchange(driver, refresh).await.inspect_err(|error| {
@@ -120,11 +121,10 @@ async fn load<T: Credential>(
     };
     if let Outcome::Loaded(Ok(Some(record))) | Outcome::Mismatched(_, record) = &mut outcome {
         (driver.setup.credential.date_record)(record);
-        if driver.setup.self_service
-            && let Some(stored) = &record.credential
-            && !driver.setup.refresher.owns(stored, driver.credential().as_deref()).await
-        {
-            record.credential = None;
+        if let Some(stored) = record.credential.as_ref().filter(|_| driver.setup.self_service) {
+            if !driver.setup.refresher.owns(stored, driver.credential().as_deref()).await {
+                record.credential = None;
+            }
         }
     }
     outcome

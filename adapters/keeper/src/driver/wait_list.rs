@@ -34,9 +34,8 @@ impl<T> WaitList<T> {
     ) {
         let answer = Arc::new(answer);
         for id in ids {
-            if let Some(entry) = self.0.get_mut(id)
-                && let Entry::Waiting(waker) =
-                    std::mem::replace(entry, Entry::Answered(answer.clone()))
+            let Some(entry) = self.0.get_mut(id) else { continue };
+            if let Entry::Waiting(waker) = std::mem::replace(entry, Entry::Answered(answer.clone()))
             {
                 wake.extend(waker);
             }

@@ -124,10 +124,10 @@ impl<T: Credential> Future for Acquire<'_, T> {
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.waiter.is_none()
-            && let Some(token) = self.driver.fresh()
-        {
-            return Poll::Ready(Ok(token));
+        if self.waiter.is_none() {
+            if let Some(token) = self.driver.fresh() {
+                return Poll::Ready(Ok(token));
+            }
         }
         // Built here and not in the cold function, the result can stay in registers.
         Poll::Ready(Token::from_answer(ready!(self.ask_machine(cx))))

@@ -114,9 +114,9 @@ impl Exchanger {
             self.servers.note(server, &reply, written);
             if !has_met_nonce && call.nonce_challenge(&reply).is_some() {
                 has_met_nonce = true;
-            } else if let Some(other) = clock.instead(&reply, written)
-                && !has_met_clock
-                && call.may_be_mistimed(&reply)
+            } else if let Some(other) = clock
+                .instead(&reply, written)
+                .filter(|_| !has_met_clock && call.may_be_mistimed(&reply))
             {
                 has_met_clock = true;
                 self.servers.go_by(server, other);
@@ -130,12 +130,11 @@ impl Exchanger {
                 Cow::Owned(fetched.with_proof(previous, heard.nonce.as_deref())?.into_owned());
             clock = heard.clock.unwrap_or_default();
         };
-        if let Err(error) = &result
-            && let Some(endpoints) = self.issuers.endpoints(described)
-        {
-            endpoints.call_failed(account, error);
-        }
-        result
+        result.inspect_err(|error| {
+            if let Some(endpoints) = self.issuers.endpoints(described) {
+                endpoints.call_failed(account, error);
+            }
+        })
     }
 
     async fn exchange(

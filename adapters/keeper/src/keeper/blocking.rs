@@ -79,10 +79,10 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         if !self.main().used_blocking.load(Ordering::Relaxed) {
             #[cfg(feature = "tokio")]
             self.main().all_audiences().iter().for_each(crate::driver::exit::on_last_drop);
-        } else if self.driver.runtime().may_block()
-            && let Err(error) = self.block_on(self.close_with(Event::Close))
-        {
-            tracing::warn!(%error, "dropped before its renewal was saved");
+        } else if self.driver.runtime().may_block() {
+            if let Err(error) = self.block_on(self.close_with(Event::Close)) {
+                tracing::warn!(%error, "dropped before its renewal was saved");
+            }
         }
     }
 

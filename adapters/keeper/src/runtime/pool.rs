@@ -62,10 +62,10 @@ impl Pool {
             self.has_jobs.notify_one();
         } else if state.threads >= self.size {
             state.is_watched = state.is_watched || spawn(|| self.watch()).is_ok();
-        } else if let Err(cause) = self.grow(&mut state)
-            && state.threads == 0
-        {
-            return Err(no_thread(cause));
+        } else if let Err(cause) = self.grow(&mut state) {
+            if state.threads == 0 {
+                return Err(no_thread(cause));
+            }
         }
         state.jobs.push_back(job);
         Ok(())

@@ -35,7 +35,7 @@ const DRAIN: Duration = Duration::from_millis(500);
 /// let provider = Provider::token_source(secret::command(az, Duration::from_secs(20)));
 /// ```
 pub fn command(mut command: Command, deadline: Duration) -> Secret {
-    let label = format!("the command {}", command.get_program().display());
+    let label = format!("the command {}", command.get_program().to_string_lossy());
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let command = Mutex::new(command);
     blocking(label, move || {

@@ -161,11 +161,13 @@ impl Calls {
             self.exchanger.call(&step, self.driver.account_name(), None, read).await
         };
         let result = self.within(self.exchanger.policy.wait_timeout, call).await;
-        if let (Err(error), Some(client)) = (&result, step.registration())
-            && client.is_refused_by(error)
-            && let Err(error) = shelf::forget(&self.driver, Some(client)).await
-        {
-            tracing::warn!(%error, "a client that its server has refused is still stored");
+        let refused = step
+            .registration()
+            .filter(|client| result.as_ref().is_err_and(|error| client.is_refused_by(error)));
+        if refused.is_some() {
+            if let Err(error) = shelf::forget(&self.driver, refused).await {
+                tracing::warn!(%error, "a client that its server has refused is still stored");
+            }
         }
         result
     }

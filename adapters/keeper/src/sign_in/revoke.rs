@@ -34,9 +34,10 @@ async fn revoke_once_saved(calls: Arc<Calls>) {
     let patience = policy.wait_timeout.saturating_add(policy.exchange_timeout);
     runtime::within(calls.runtime(), patience, saved).await;
     let round = begin_round(&calls);
-    if round.has_news()
-        && let Err(error) = tell_server(&calls, round).await
-    {
+    if !round.has_news() {
+        return;
+    }
+    if let Err(error) = tell_server(&calls, round).await {
         tracing::warn!(%error, "a sign-out was saved late, and the server was not told");
     }
 }

@@ -50,9 +50,8 @@ pub(crate) async fn read(response: Response, limit: usize) -> Result<http::Respo
     *whole.status_mut() = response.status();
     *whole.headers_mut() = response.headers().clone();
     let mut chunks = std::pin::pin!(response.bytes_stream());
-    while whole.body().len() < limit
-        && let Some(chunk) = chunks.try_next().await?
-    {
+    while whole.body().len() < limit {
+        let Some(chunk) = chunks.try_next().await? else { break };
         whole.body_mut().extend_from_slice(&chunk);
     }
     Ok(whole)

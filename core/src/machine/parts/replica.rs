@@ -411,9 +411,11 @@ impl<T: Clone> Replica<T> {
             self.record.spent.clone_from(&known.spent);
             // The token that came with that is not ours to lend.
             self.record.expires_at = Some(self.record.issued_at);
-        } else if is_spent && let Some(with_key) = (self.grant_rules.with_key_of)(ours, theirs) {
+        } else if is_spent {
             // Some servers let an older grant live on after they have refused the newest.
-            self.record.credential = Some(with_key);
+            if let Some(with_key) = (self.grant_rules.with_key_of)(ours, theirs) {
+                self.record.credential = Some(with_key);
+            }
         }
     }
 

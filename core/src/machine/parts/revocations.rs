@@ -92,9 +92,8 @@ impl<T: Clone> Revocations<T> {
     /// The save of the sign-out is about to replace `stored`.
     pub(crate) fn replacing(&mut self, stored: &Record<T>) {
         let id = ErasedId::Stored(stored.version());
-        if let Some(save) = self.save.as_mut().filter(|save| save.stored != Some(id))
-            && let Some(credential) = &stored.credential
-        {
+        let Some(credential) = &stored.credential else { return };
+        if let Some(save) = self.save.as_mut().filter(|save| save.stored != Some(id)) {
             let is_older = stored.sign_in == save.held.0 && stored.revision < save.held.1;
             let outdated = [save.stand_in.take_if(|_| !is_older), save.stored.replace(id)];
             self.unreadable = None;

@@ -125,10 +125,8 @@ impl<T: Clone> Machine<T> {
 
     /// After a load: takes another audience's word that our grant is dead.
     pub(super) fn heed_other_audiences(&mut self, cx: &mut Context<T>) {
-        if let Some((grant, error)) = self.mailbox.take_refusal()
-            && self.replica.hash(self.replica.grant()) == Some(grant)
-            && !self.backoff.needs_reauth()
-        {
+        let Some((grant, error)) = self.mailbox.take_refusal() else { return };
+        if self.replica.hash(self.replica.grant()) == Some(grant) && !self.backoff.needs_reauth() {
             if self.demand == Some(Reason::Forced) {
                 // The grant is tried all the same, and that may take long or show nothing.
                 self.backoff.require_reauth(error.clone());

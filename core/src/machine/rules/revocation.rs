@@ -76,9 +76,8 @@ impl<T: Clone> Machine<T> {
 
     /// A save is about to replace `stored`.
     pub(super) fn note_replaced(&mut self, stored: &Record<T>) {
-        if let Some(revocations) = &mut self.revocations
-            && stored.sign_in != self.replica.record().sign_in
-        {
+        let Some(revocations) = &mut self.revocations else { return };
+        if stored.sign_in != self.replica.record().sign_in {
             revocations.replacing(stored);
         }
     }

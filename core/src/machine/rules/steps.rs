@@ -176,10 +176,9 @@ impl<T: Clone> Machine<T> {
         match loaded {
             Outcome::Loaded(Ok(stored)) => self.on_loaded(cx, stored, refusal),
             Outcome::Loaded(Err(error)) => {
-                if let Some(revocations) = &mut self.revocations
-                    && error.record_fault().is_some()
-                    && !error.is(Cause::BlankRecord)
-                {
+                let may_hold_token =
+                    error.record_fault().is_some() && !error.is(Cause::BlankRecord);
+                if let Some(revocations) = self.revocations.as_mut().filter(|_| may_hold_token) {
                     revocations.replacing_unreadable(&error);
                 }
                 self.on_not_loaded(cx, error, refusal);

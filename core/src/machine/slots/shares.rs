@@ -48,12 +48,12 @@ impl Shares {
                 own => all < open_to_all || own < max.saturating_sub(all),
             }
         };
-        if let Some((_, deferred)) = neediest
-            && let Some((claim, _)) = deferred.peek().filter(|(claim, _)| has_room(claim))
-        {
-            deferred.pop(claim);
-            self.remove(claim);
-            return Some(claim);
+        if let Some((_, deferred)) = neediest {
+            if let Some((claim, _)) = deferred.peek().filter(|(claim, _)| has_room(claim)) {
+                deferred.pop(claim);
+                self.remove(claim);
+                return Some(claim);
+            }
         }
         loop {
             let (claim, priority) = queue.peek()?;

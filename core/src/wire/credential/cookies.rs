@@ -65,7 +65,7 @@ impl Cookie {
         let headers = reply.headers().get_all(SET_COOKIE).iter();
         let headers = headers.filter(|header| header.len() <= MAX_COOKIE_BYTES);
         let server_wall = reply.date().unwrap_or(wall);
-        let parse = |header| Self::parse(str::from_utf8(header).ok()?, url, wall, server_wall);
+        let parse = |header| Self::parse(std::str::from_utf8(header).ok()?, url, wall, server_wall);
         headers.map(http::HeaderValue::as_bytes).filter_map(parse).collect()
     }
 

@@ -47,7 +47,8 @@ impl Provider {
             Carrier::Header(name, prefix) => (Place::Header { prefix: prefix.into() }, name),
             Carrier::Query(name) => (Place::Query, name),
             Carrier::Cookie(name) => {
-                let carrier = Carrier::Header("cookie", &format!("{name}="));
+                let prefix = format!("{name}=");
+                let carrier = Carrier::Header("cookie", &prefix);
                 return Self::token_api(refresh_url, carrier).refresh_cookie(name);
             }
         };

@@ -300,11 +300,8 @@ fn open(json: &str) -> Result<(Parts, Members<'_>), Error> {
     let members: Result<Members<'_>, _> = serde_json::from_str(json);
     let has = |name| members.as_ref().is_ok_and(|members| members.contains_key(name));
     let is_whole = members.is_ok() || !json.trim_start().starts_with('{');
-    if is_whole
-        && !has("bound_to")
-        && !has("sign_in")
-        && let Ok(tokens) = Tokens::parse(json)
-    {
+    let may_be_response = is_whole && !has("bound_to") && !has("sign_in");
+    if let Some(Ok(tokens)) = may_be_response.then(|| Tokens::parse(json)) {
         let error = unusable(
             RecordFault::TokenResponse,
             "this is a plain token response and not a record (its version is missing); to \

@@ -81,9 +81,9 @@ impl Mirror {
         }
         // The file may lack some of what we saved. But if it lacks the access token, a later record
         // with the same refresh token is about another one.
-        if let Some(last) = last.filter(|_| is_known)
-            && (has_access_token || last.version() == record.version())
-        {
+        let is_same_token =
+            |last: &Record<Tokens>| has_access_token || last.version() == record.version();
+        if let Some(last) = last.filter(|last| is_known && is_same_token(last)) {
             record.credential = last.credential;
         }
         let must_refresh = |it: &Tokens| {

@@ -76,6 +76,23 @@ struct Sent {
     timing: Timing,
 }
 
+impl Sent {
+    /// Whether `reply` calls for one of the two repeats, which is then used up.
+    fn needs_new_proof(&mut self, reply: &Reply<'_>) -> bool {
+        if let Nonce::MayBeAsked = self.nonce {
+            if let Some(nonce) = nonce_challenge(reply) {
+                self.nonce = Nonce::Asked(nonce.into());
+                return true;
+            }
+        }
+        if self.timing == Timing::Wrong && may_refuse_proof(reply) {
+            self.timing = Timing::Corrected;
+            return true;
+        }
+        false
+    }
+}
+
 /// A send with a DPoP proof is repeated once for the server's clock.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Timing {
@@ -167,9 +184,8 @@ impl<'a> Flow<'a> {
         self.public |= head.public
             || self.api.has_own_credential(head.headers, has_password)
             || self.api.is_public_route(method, path);
-        if let Some(name) = self.api.token_query()
-            && (self.link, self.public) == (Link::None, false)
-            && !head.query_values(name).is_empty()
+        let is_in_link = |name| !head.query_values(name).is_empty();
+        if self.link == Link::None && !self.public && self.api.token_query().is_some_and(is_in_link)
         {
             self.link = Link::Unknown;
             self.public = true;
@@ -281,17 +297,7 @@ impl<'a> Flow<'a> {
         replayable: bool,
     ) -> Result<Then<T>, Error> {
         let replayable = replayable || self.is_turned_to_get();
-        if let Some(Sent { nonce: state @ Nonce::MayBeAsked, .. }) = self.sent.as_deref_mut()
-            && let Some(nonce) = nonce_challenge(reply).filter(|_| replayable)
-        {
-            *state = Nonce::Asked(nonce.into());
-            return Ok(Then::Follow);
-        }
-        if let Some(Sent { timing: state @ Timing::Wrong, .. }) = self.sent.as_deref_mut()
-            && replayable
-            && may_refuse_proof(reply)
-        {
-            *state = Timing::Corrected;
+        if replayable && self.sent.as_mut().is_some_and(|sent| sent.needs_new_proof(reply)) {
             return Ok(Then::Follow);
         }
         if self.carried_token && self.api.judge(reply) == Verdict::Refresh {
@@ -373,9 +379,8 @@ impl<'a> Flow<'a> {
             return Ok(None);
         };
         to.extra_credentials = self.api.extra_credentials(tokens, &to.url);
-        if let Some(key) = self.api.proof_key(tokens)?
-            && let Some(bound) = tokens.bound_token()
-        {
+        if let Some(key) = self.api.proof_key(tokens)? {
+            let Some(bound) = tokens.bound_token() else { return Ok(None) };
             let challenge = match mem::replace(&mut sent.nonce, Nonce::MayBeAsked) {
                 Nonce::Asked(nonce) => {
                     sent.nonce = Nonce::Settled;

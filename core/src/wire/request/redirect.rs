@@ -53,7 +53,7 @@ impl Redirect {
             (ours, _) => ours,
         };
         let location =
-            reply.headers().get(LOCATION).and_then(|it| str::from_utf8(it.as_bytes()).ok());
+            reply.headers().get(LOCATION).and_then(|it| std::str::from_utf8(it.as_bytes()).ok());
         let to = location.and_then(|location| source.url.join(location).ok());
         let Some(mut to) = to.filter(|_| limit > 0 && (is_get || source.replayable)) else {
             return Ok(None);

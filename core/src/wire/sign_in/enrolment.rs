@@ -49,8 +49,8 @@ impl Registration {
             };
         }
         let metadata = found.server.metadata.as_ref();
-        if let Some(url) = &found.server.enrolment.document_url
-            && metadata.is_some_and(|it| it.takes_metadata_documents)
+        let takes_documents = metadata.is_some_and(|it| it.takes_metadata_documents);
+        if let Some(url) = found.server.enrolment.document_url.as_ref().filter(|_| takes_documents)
         {
             return Ok(Some(Self::at(found, url.clone(), None)));
         }

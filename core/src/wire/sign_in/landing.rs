@@ -26,7 +26,7 @@ impl<'a> Landing<'a> {
         if !is_whole(b"\n\r\n") && !is_whole(b"\n\n") && received.len() < MAX_BYTES {
             return Self::Incomplete;
         }
-        let mut words = received.split(u8::is_ascii_whitespace).map(str::from_utf8);
+        let mut words = received.split(u8::is_ascii_whitespace).map(std::str::from_utf8);
         match (words.next(), words.next()) {
             (Some(Ok("GET")), Some(Ok(target))) if target.split('?').next() == Some(path) => {
                 Self::Callback(target)

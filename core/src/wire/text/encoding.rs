@@ -14,10 +14,14 @@ pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
         // Our files begin with ASCII, so a zero byte gives unmarked UTF-16 away.
         [1..=127, 0, ..] => (bytes, u16::from_le_bytes),
         [0, 1..=127, ..] => (bytes, u16::from_be_bytes),
-        _ => return Some(str::from_utf8(bytes).ok()?.trim_start_matches(BYTE_ORDER_MARK).into()),
+        _ => {
+            return Some(
+                std::str::from_utf8(bytes).ok()?.trim_start_matches(BYTE_ORDER_MARK).into(),
+            );
+        }
     };
-    let (pairs, []) = units.as_chunks() else { return None };
-    let units: Vec<u16> = pairs.iter().copied().map(from_bytes).collect();
+    let units = units.chunks(2).map(|pair| pair.try_into().ok().map(from_bytes));
+    let units: Vec<u16> = units.collect::<Option<_>>()?;
     String::from_utf16(&units).ok().map(Cow::Owned)
 }
 

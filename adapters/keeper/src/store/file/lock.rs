@@ -61,16 +61,16 @@ impl LockedFile {
 impl Drop for LockedFile {
     fn drop(&mut self) {
         // Closing is not enough while a child that was forked a moment ago shares the handle.
-        #[cfg(any(target_os = "linux", target_os = "android"))]
+        #[cfg(all(unix, not(target_os = "solaris")))]
         let _ = rustix::fs::flock(&self.file, rustix::fs::FlockOperation::Unlock);
-        #[cfg(not(any(target_os = "linux", target_os = "android")))]
-        let _ = self.file.unlock();
+        #[cfg(any(windows, target_os = "solaris"))]
+        let _ = fs4::FileExt::unlock(&self.file);
     }
 }
 
-/// This is the call that the standard library makes on Linux. Before Rust 1.98 it makes none on
-/// Android.
-#[cfg(any(target_os = "linux", target_os = "android"))]
+/// Both are the calls that `File::try_lock` makes from Rust 1.89 on, so a program that uses that is
+/// kept out too.
+#[cfg(all(unix, not(target_os = "solaris")))]
 fn try_lock(file: &File) -> io::Result<bool> {
     match rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive) {
         Err(rustix::io::Errno::WOULDBLOCK) => Ok(false),
@@ -78,11 +78,11 @@ fn try_lock(file: &File) -> io::Result<bool> {
     }
 }
 
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
+#[cfg(any(windows, target_os = "solaris"))]
 fn try_lock(file: &File) -> io::Result<bool> {
-    match file.try_lock() {
+    match fs4::FileExt::try_lock(file) {
         Ok(()) => Ok(true),
-        Err(fs::TryLockError::WouldBlock) => Ok(false),
-        Err(fs::TryLockError::Error(cause)) => Err(cause),
+        Err(fs4::TryLockError::WouldBlock) => Ok(false),
+        Err(fs4::TryLockError::Error(cause)) => Err(cause),
     }
 }

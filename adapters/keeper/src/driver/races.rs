@@ -1,5 +1,4 @@
 //! The real keeper under loom, one race a test. `tests/run models` runs these.
-#![cfg(tokenkeeper_loom)]
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -9,8 +8,9 @@ use std::time::Duration;
 
 use loom::future::block_on;
 use loom::thread;
-use tokenkeeper::runtime::{Moment, Runtime, Task};
-use tokenkeeper::{Change, ErrorKind, Issued, Keeper, State};
+
+use crate::runtime::{Moment, Runtime, Task};
+use crate::{Change, ErrorKind, Issued, Keeper, State};
 
 /// Time stands still, so a lost wake-up is a deadlock and not a timeout.
 struct Threads(fn(Task));
