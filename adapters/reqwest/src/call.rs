@@ -204,7 +204,7 @@ pub(crate) async fn send_token_request(
     };
     exchange.await.map_err(|cause| {
         let never_sent = platform::never_sent(&cause);
-        let error = KeeperError::from_cause(ErrorKind::Transient, &cause.without_url());
+        let error = KeeperError::from_source(ErrorKind::Transient, cause.without_url());
         if never_sent { error } else { error.with_reply_lost() }
     })
 }

@@ -89,7 +89,7 @@ where
     S: Service<Request<RequestBody>, Response = Response<B>, Error: Into<BoxError>>,
     B: Body<Data = Bytes, Error: Into<BoxError>>,
 {
-    let failed = |cause: BoxError| Error::from_cause(ErrorKind::Transient, &*cause);
+    let failed = |cause: BoxError| Error::from_source(ErrorKind::Transient, cause);
     // A service does not say how far a failed request got.
     let lost = |cause| failed(cause).with_reply_lost();
     poll_fn(|cx| client.poll_ready(cx)).await.map_err(|cause| failed(cause.into()))?;

@@ -47,6 +47,9 @@ impl fmt::Display for Error {
 
 impl error::Error for Error {
     fn source(&self) -> Option<&(dyn error::Error + 'static)> {
-        if let Self::Http(error) = self { error.source() } else { None }
+        match self {
+            Self::Keeper(error) => error.source(),
+            Self::Http(error) => error.source(),
+        }
     }
 }

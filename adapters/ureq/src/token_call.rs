@@ -59,7 +59,7 @@ fn send(agent: &Agent, call: TokenRequest) -> Result<Response<Vec<u8>>, KeeperEr
             ureq::Error::Timeout(stage) => matches!(stage, Timeout::Resolve | Timeout::Connect),
             cause => matches!(cause, ureq::Error::HostNotFound | ureq::Error::ConnectionFailed),
         };
-        let error = KeeperError::from_cause(ErrorKind::Transient, &cause);
+        let error = KeeperError::from_source(ErrorKind::Transient, cause);
         if never_sent { error } else { error.with_reply_lost() }
     })
 }

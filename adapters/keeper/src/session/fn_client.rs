@@ -139,7 +139,7 @@ fn sender(function: Function) -> TokenSender {
         let sending = function(call.request);
         // A function does not say how far a failed request got.
         let lost =
-            |cause: BoxError| Error::from_cause(ErrorKind::Transient, &*cause).with_reply_lost();
+            |cause: BoxError| Error::from_source(ErrorKind::Transient, cause).with_reply_lost();
         async move { sending.await.map_err(lost) }
     })
 }

@@ -1,5 +1,7 @@
 //! A refresher of the user's own.
 
+use super::credential::CredentialType;
+use crate::driver::Credential;
 use crate::driver::refresher::{Refresh, Refresher};
 use crate::runtime::BoxFuture;
 use crate::{Error, Issued};
@@ -8,9 +10,16 @@ type Refreshing<'a, T> = BoxFuture<'a, Result<Issued<T>, Error>>;
 
 pub(super) struct Closure<T>(pub Box<dyn Fn(Refresh<T>) -> Refreshing<'static, T> + Send + Sync>);
 
-impl<T> Refresher<T> for Closure<T> {
+impl<T: Credential> Refresher<T> for Closure<T> {
     fn refresh<'a>(&'a self, _: Option<&'a str>, refresh: Refresh<T>) -> Refreshing<'a, T> {
-        self.0(refresh)
+        let previous = refresh.exchange.previous.clone();
+        let refreshing = self.0(refresh);
+        Box::pin(async move {
+            refreshing.await.map_err(|error| match &previous {
+                Some(previous) => (CredentialType::get().redact)(&**previous, error),
+                None => error,
+            })
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::{any::Any, sync::Arc};
 
 use tokenkeeper_core::{Moment, machine::Record};
 
-use crate::{Issued, Tokens, store};
+use crate::{Error, Issued, Tokens, store};
 
 pub(crate) struct CredentialType<T> {
     date: fn(&mut Issued<T>, Moment),
@@ -14,6 +14,8 @@ pub(crate) struct CredentialType<T> {
     pub with_key_of: fn(&Arc<T>, &Arc<T>) -> Option<Arc<T>>,
     /// Whether it holds nothing, as where a browser keeps the cookies.
     pub is_blank: fn(&T) -> bool,
+    /// Keeps it out of the error of a function that was shown it.
+    pub redact: fn(&T, Error) -> Error,
 }
 
 const TOKENS: CredentialType<Tokens> = CredentialType {
@@ -23,6 +25,7 @@ const TOKENS: CredentialType<Tokens> = CredentialType {
     grant_hash: |tokens| Some(store::short_hash(tokens.refresh_token()?.as_bytes())),
     with_key_of: |tokens, known| tokens.with_key_of(known).map(Arc::new),
     is_blank: |tokens| *tokens == Tokens::default(),
+    redact: Tokens::redact,
 };
 
 impl<T: 'static> CredentialType<T> {
@@ -32,6 +35,7 @@ impl<T: 'static> CredentialType<T> {
         grant_hash: |_| None,
         with_key_of: |_, _| None,
         is_blank: |_| false,
+        redact: |_, error| error,
     };
 
     /// `Keeper::builder` takes any type with no bound of ours, and that may be [`Tokens`].

@@ -22,8 +22,7 @@ pub(super) async fn revoke(calls: Arc<Calls>) -> Result<(), Error> {
 }
 
 pub(super) fn not_told(cause: &Error) -> Error {
-    let message = format!("signed out here, but the server was not told: {}", cause.message());
-    Error::new(cause.kind(), message)
+    cause.clone().at("signed out here, but the server was not told")
 }
 
 /// The save is still being tried, and will erase whichever token is the newest by then.

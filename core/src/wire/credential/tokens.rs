@@ -13,8 +13,10 @@ use super::lifetime::{Claims, Lifetime, Term};
 use crate::error::misuse;
 use crate::machine::Record;
 use crate::wire::dpop::stored::StoredKey;
+use crate::wire::exchange::scope;
 use crate::wire::text::encoding;
 use crate::wire::text::reply::Reply;
+use crate::wire::text::scrub::Secrets;
 use crate::{Error, Issued, Moment};
 
 const MAX_FORMER_BASE_URLS: usize = 4;
@@ -119,6 +121,18 @@ impl Tokens {
         Some(tokens)
     }
 
+    /// For a driver: `error` from a function that was shown these tokens. If it has a source, they are
+    /// blanked out of its message, and a source that shows one is dropped.
+    pub fn redact(&self, error: Error) -> Error {
+        if std::error::Error::source(&error).is_none() {
+            return error;
+        }
+        let mut secrets = Secrets::default();
+        self.secrets().for_each(|secret| secrets.add(secret));
+        let message = secrets.blank(error.message());
+        secrets.withhold_source(error).with_message(message)
+    }
+
     /// The access token. A cookie session has none.
     #[inline]
     pub fn access_token(&self) -> Option<&str> {
@@ -141,6 +155,12 @@ impl Tokens {
     /// field out keeps its old value.
     pub fn field(&self, name: &str) -> Option<&str> {
         self.fields.get(name)
+    }
+
+    /// The scopes that the server has listed. A server need list none if it grants what was asked for,
+    /// and `Keeper::granted_scopes` allows for that.
+    pub fn scopes(&self) -> impl Iterator<Item = &str> {
+        scope::listed(self.field("scope").unwrap_or_default()).into_iter()
     }
 
     /// The value of a session's cookie, such as a CSRF token that must be repeated in a header.

@@ -134,7 +134,8 @@ impl TokenCall<'_> {
     /// say [`with_reply_lost`](Error::with_reply_lost) unless nothing was sent.
     pub fn failed(self, cause: Error) -> Error {
         let summary = self.secrets.summary(cause.message());
-        cause.with_message(format!("no reply from {}: {summary}", origin::label(self.url)))
+        let message = format!("no reply from {}: {summary}", origin::label(self.url));
+        self.secrets.withhold_source(cause).with_message(message)
     }
 
     /// The error for a reply that is not the one that was hoped for.
@@ -159,6 +160,8 @@ impl TokenCall<'_> {
         let failure = Failure { grant, client, answer, label, secrets, max_document };
         let error =
             grant.explain(answer.reply).unwrap_or_else(|| endpoint.rules().explain(&failure));
+        let code = error_code::named_codes(answer.reply).first().map(|code| secrets.summary(code));
+        let error = error.with_reply(Some(answer.reply.status().as_u16()), code);
         if endpoint.registration().is_some_and(|it| it.is_refused_by(&error)) {
             let message = format!("{label} no longer knows the client that was registered");
             return error.with_kind(ErrorKind::NeedsReauth).with_message(message);

@@ -114,7 +114,7 @@ fn text(bytes: &[u8]) -> Result<String, Error> {
 /// Whatever its kind, this says nothing of the grant or of the endpoint.
 fn not_fetched(source: &SecretSource, cause: Error) -> Error {
     let message = format!("{}: {}", source.label, cause.message());
-    let error = Error::new(cause.kind(), message).with_cause(Cause::NotSent);
+    let error = cause.retold(message).with_cause(Cause::NotSent);
     let error = if source.may_be_offline { error.if_proven(IfProven::Outage) } else { error };
     match error.kind() {
         ErrorKind::Transient => error,

@@ -70,5 +70,6 @@ impl Callback {
             format!("the server ended the sign-in ({})", Vec::from_iter(said).join(": ")),
         )
         .with_fields(vec![("error".into(), Secrets::default().summary(code))])
+        .with_reply(None, Some(Secrets::default().summary(code)))
     }
 }

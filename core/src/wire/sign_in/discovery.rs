@@ -112,7 +112,7 @@ impl<'a> Discovery<'a> {
     /// The error for a request that got no reply.
     pub fn failed(self, cause: &Error) -> Error {
         let message = format!("no discovery document from {}: {}", self.issuer, cause.message());
-        Error::new(cause.kind(), message)
+        cause.retold(message)
     }
 
     /// `None` for a page that a site gives for any path.

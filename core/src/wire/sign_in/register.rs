@@ -126,7 +126,7 @@ impl<'a> RegistrationRequest<'a> {
     /// The error for a request that got no reply.
     pub fn failed(&self, cause: &Error) -> Error {
         let message = format!("no reply from {}: {}", label(&self.url), cause.message());
-        Error::new(cause.kind(), message)
+        cause.retold(message)
     }
 
     fn body(&self) -> Value {

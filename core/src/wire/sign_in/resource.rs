@@ -104,7 +104,7 @@ impl<'a> ResourceDiscovery<'a> {
     /// The error for a request that got no reply.
     pub fn failed(self, cause: &Error) -> Error {
         let message = format!("no metadata from {}: {}", label(self.resource), cause.message());
-        Error::new(cause.kind(), message)
+        cause.retold(message)
     }
 
     /// What was found. A resource that has no metadata is its own issuer.

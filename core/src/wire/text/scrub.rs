@@ -1,10 +1,11 @@
 //! Keeps secrets out of errors. Some servers repeat a token in their complaint about it.
 
-use std::sync::OnceLock;
+use std::{error::Error as _, iter, sync::OnceLock};
 
 use serde_json::Value;
 
 use super::encoding::form_encode;
+use crate::Error;
 
 const BLANK: &str = "[secret]";
 /// A word that shares this many bytes in a row with a secret is a piece of it.
@@ -61,6 +62,24 @@ impl Secrets {
         let words = words.filter(|word| !word.is_empty());
         let words: Vec<_> = words.map(|word| if self.leaks(word) { BLANK } else { word }).collect();
         words.join(" ")
+    }
+
+    /// `error` without its source, if any way of printing that would show a piece of a secret.
+    pub(crate) fn withhold_source(&self, error: Error) -> Error {
+        const MAX_SOURCES: usize = 32;
+        const MAX_BYTES: usize = 64 << 10;
+        let sources = iter::successors(error.source(), |it| (*it).source()).take(MAX_SOURCES + 1);
+        let texts = Vec::from_iter(sources.map(|it| format!("{it} {it:#} {it:?}")));
+        let is_safe = |text: &String| {
+            text.len() <= MAX_BYTES
+                && !self.spellings().iter().any(|secret| text.contains(secret))
+                && !self.leaks(text)
+        };
+        if texts.len() <= MAX_SOURCES && texts.iter().all(is_safe) {
+            error
+        } else {
+            error.without_source()
+        }
     }
 
     fn leaks(&self, word: &str) -> bool {

@@ -35,6 +35,7 @@ mod dialects;
 mod discovery;
 mod dpop;
 mod encryption;
+mod error_details;
 mod exits;
 mod failures;
 mod file_store;

@@ -1,57 +1,27 @@
-use alloc::{string::String, sync::Arc, vec::Vec};
+mod cause;
+mod kind;
+mod source;
+
+use alloc::{boxed::Box, string::String, sync::Arc, vec::Vec};
 use core::{fmt, time::Duration};
 
-/// Who must act on an [`Error`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// The user: there is no sign-in, or the server has refused it.
-    NeedsReauth,
-    /// The developer or operator: signing in again would not help.
-    Misconfigured,
-    /// Nobody: try again after [`Error::retry_after`].
-    Transient,
-    /// Whoever runs the store. Tokens held in memory are kept.
-    Store,
-    /// The caller: this call cannot be made, as with a malformed URL or a closed keeper.
-    Usage,
-}
-
-/// Why a stored record cannot be used, and so what would replace it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum RecordFault {
-    /// The store holds no whole record. A sign-in or a sign-out replaces it.
-    Damaged,
-    /// It holds a plain token response, as other tools save one. A sign-in with that imports it.
-    TokenResponse,
-    /// It was made for other scopes or another audience. A sign-in or a sign-out replaces it.
-    OtherSettings,
-    /// It belongs to another endpoint, client, grant or user. Only a reset replaces it.
-    Foreign,
-    /// It is in a format that this release does not read. Only a reset replaces it.
-    Newer,
-    /// It is over [`Policy::max_document`](crate::Policy). Only a reset replaces it.
-    TooLarge,
-    /// It is encrypted, and we lack its key. Only a reset replaces it.
-    Encrypted,
-}
-
-impl RecordFault {
-    /// Whether the store holds something other than a record.
-    pub fn is_damage(self) -> bool {
-        matches!(self, Self::Damaged | Self::TokenResponse)
-    }
-
-    /// Whether it may be someone's live sign-in, which a sign-in of ours does not replace.
-    pub fn needs_reset(self) -> bool {
-        !self.is_damage() && self != Self::OtherSettings
-    }
-}
+pub(crate) use cause::{Cause, IfProven};
+pub use kind::{ErrorKind, RecordFault};
+use source::Source;
 
 /// Why there is no token. Cheap to clone, because every waiter gets the same one.
 ///
-/// The messages that this library writes hold no secrets.
+/// The messages that this library writes hold no secrets. If a transport or a function of yours has
+/// failed, its error is the [`source`](core::error::Error::source), unless that shows a secret.
+///
+/// ```
+/// use std::{error::Error as _, io};
+/// use tokenkeeper_core::{Error, ErrorKind};
+///
+/// let error = Error::from_source(ErrorKind::Transient, io::Error::other("the vault is sealed"));
+/// assert_eq!(error.to_string(), "try again later: the vault is sealed");
+/// assert!(error.source().is_some_and(|source| source.is::<io::Error>()));
+/// ```
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Error(Arc<Inner>);
 
@@ -67,65 +37,22 @@ struct Inner {
     fingerprint: Option<u64>,
     /// Shared again, since each caller in a backoff gets its own `retry_after`.
     text: Arc<Text>,
+    source: Source,
 }
 
-/// What the machine must know of an error, beyond its kind.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Cause {
-    /// A vague refusal. It is about the grant if an exchange may have spent that.
-    PerhapsSpent,
-    /// The sign-in cannot be renewed, but no server has refused it.
-    NothingToPresent,
-    /// The endpoint is working, and turned down this one call.
-    OneCall,
-    /// The endpoint itself failed in the middle of the call, as status 500 says.
-    #[cfg(feature = "http")]
-    Crashed,
-    /// Too many calls, whether for this account or for all.
-    RateLimit,
-    /// The user has not yet approved a device's sign-in.
-    #[cfg(feature = "sign-in")]
-    Pending,
-    /// The same, and the server wants fewer polls.
-    #[cfg(feature = "sign-in")]
-    SlowDown,
-    /// The server wants PKCE in a device's request for its codes.
-    #[cfg(feature = "sign-in")]
-    PkceRequired,
-    /// The server does not take the call's `scope`.
-    ScopeRefused,
-    /// A secret could not be fetched, so no call was made.
-    NotSent,
-    /// The fetched secrets are those that failed last time, so no call was made.
-    Unchanged,
-    Record(RecordFault),
-    /// Damage that has left nothing at all, and so no token either.
-    BlankRecord,
-    /// Damage in what may be the only copy of something, which only the user may have replaced.
-    PreciousRecord(RecordFault),
-}
-
-/// What an error means if the same settings have brought a token before.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-#[cfg_attr(not(feature = "http"), expect(dead_code))]
-pub(crate) enum IfProven {
-    /// A refusal with no reason is then more likely about the grant than about the client.
-    GrantMayBeDead,
-    /// A secret's source that fails is then more likely offline than set up wrongly.
-    Outage,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 struct Text {
     message: String,
     hint: Option<&'static str>,
+    status: Option<u16>,
+    code: Option<String>,
     fields: Vec<(String, String)>,
 }
 
 impl Error {
     /// An error for a refresher, store or transport to return. Keep secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let text = Arc::new(Text { message: message.into(), hint: None, fields: Vec::new() });
+        let text = Arc::new(Text { message: message.into(), ..Text::default() });
         Self(Arc::new(Inner {
             kind,
             retry_after: None,
@@ -134,10 +61,23 @@ impl Error {
             if_proven: None,
             fingerprint: None,
             text,
+            source: Source::default(),
         }))
     }
 
-    /// Like [`new`](Self::new), with the messages of `cause` and all its sources.
+    /// Like [`new`](Self::new), with the messages of `source` and all its sources. Callers can downcast
+    /// it again.
+    pub fn from_source(
+        kind: ErrorKind,
+        source: impl Into<Box<dyn core::error::Error + Send + Sync>>,
+    ) -> Self {
+        let source = source.into();
+        let mut error = Self::from_cause(kind, &*source);
+        Arc::make_mut(&mut error.0).source = Source(Some(source.into()));
+        error
+    }
+
+    /// Like [`from_source`](Self::from_source), but it keeps only the messages.
     pub fn from_cause(kind: ErrorKind, cause: &dyn core::error::Error) -> Self {
         let mut message = alloc::format!("{cause}");
         for source in core::iter::successors(cause.source(), |cause| cause.source()).take(8) {
@@ -220,6 +160,19 @@ impl Error {
         self.0.reply_lost
     }
 
+    /// The HTTP status with which the token endpoint answered, if it did.
+    ///
+    /// Like [`code`](Self::code) and [`field`](Self::field), it is known only to the keeper that made
+    /// the call. Another one that reads of a refusal in the store has the kind and the message.
+    pub fn status(&self) -> Option<u16> {
+        self.0.text.status
+    }
+
+    /// The error code in the token endpoint's reply, such as `invalid_grant`.
+    pub fn code(&self) -> Option<&str> {
+        self.0.text.code.as_deref()
+    }
+
     /// A top-level field of the token endpoint's reply, such as `error` or `claims`. Values
     /// other than strings are given as JSON. Known secrets are blanked out.
     pub fn field(&self, name: &str) -> Option<&str> {
@@ -283,6 +236,28 @@ impl Error {
         self
     }
 
+    #[cfg(feature = "http")]
+    pub(crate) fn with_reply(mut self, status: Option<u16>, code: Option<String>) -> Self {
+        let text = Arc::make_mut(&mut Arc::make_mut(&mut self.0).text);
+        text.status = status;
+        text.code = code;
+        self
+    }
+
+    /// An error of this one's kind and source, with nothing that says how to treat a token call.
+    #[cfg(feature = "http")]
+    pub(crate) fn retold(&self, message: String) -> Self {
+        let mut error = Self::new(self.kind(), message);
+        Arc::make_mut(&mut error.0).source = self.0.source.clone();
+        error
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn without_source(mut self) -> Self {
+        Arc::make_mut(&mut self.0).source = Source::default();
+        self
+    }
+
     pub(crate) fn with_message(mut self, message: String) -> Self {
         Arc::make_mut(&mut Arc::make_mut(&mut self.0).text).message = message;
         self
@@ -322,7 +297,11 @@ impl fmt::Debug for Error {
     }
 }
 
-impl core::error::Error for Error {}
+impl core::error::Error for Error {
+    fn source(&self) -> Option<&(dyn core::error::Error + 'static)> {
+        Some(self.0.source.0.as_deref()?)
+    }
+}
 
 #[cfg(feature = "http")]
 pub(crate) fn misconfigured(message: impl Into<String>) -> Error {
