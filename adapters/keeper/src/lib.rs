@@ -39,7 +39,7 @@ pub mod store;
 mod sync;
 
 pub use accounts::{AccountPage, Accounts, KeepAliveReport, StoredAccount};
-pub use driver::refresher::Refresh;
+pub use driver::{listener::NewToken, refresher::Refresh};
 pub use http;
 pub use keeper::changes::{AccountChanges, Changes};
 pub use keeper::{Keeper, token::Token};
@@ -71,5 +71,5 @@ pub mod transport {
     #[cfg(feature = "http-body")]
     pub use crate::session::peeked::Peeked;
     pub use crate::session::{Call, Receipt, Session, fn_client::ReadLimit};
-    pub use crate::setup::client_builder::{Adapter, Assembly};
+    pub use crate::setup::{assembly::Assembly, client_builder::Adapter};
 }

@@ -189,6 +189,10 @@ impl Store for PostgresStore {
         Ok((keys, next))
     }
 
+    fn needs_runtime(&self) -> bool {
+        false
+    }
+
     fn describe(&self, key: &str) -> String {
         format!("the row {key} of {}", self.place())
     }

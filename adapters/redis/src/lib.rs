@@ -241,6 +241,10 @@ impl Store for RedisStore {
         Ok((names.iter().filter_map(key).collect(), next.map(|cursor| cursor.to_string())))
     }
 
+    fn needs_runtime(&self) -> bool {
+        false
+    }
+
     fn describe(&self, key: &str) -> String {
         format!("Redis key {} at {}", self.name(key), self.settings.description)
     }

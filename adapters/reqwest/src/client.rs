@@ -1,4 +1,4 @@
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use reqwest::{Method, Request, Response};
 use tokenkeeper::transport::{Adapter, Assembly, Session, TokenSender};
@@ -6,7 +6,7 @@ use tokenkeeper::{BASE_URL, ClientBuilder, ErrorKind, Keeper, Provider, Reply};
 
 use crate::call::{Inner, Outgoing, send_token_request, take_public_mark};
 use crate::settings::Settings;
-use crate::{Error, KeeperError, RequestBuilder, platform};
+use crate::{Error, KeeperError, RequestBuilder, own_pool, platform};
 
 /// Like [`reqwest::Client`], but signed in. Clones share one keeper and one connection pool.
 ///
@@ -147,9 +147,12 @@ impl Adapter for Client {
             assembly = assembly.limit_redirects(limit);
         }
         let http = build(http)?;
-        let sender =
-            if assembly.has_own_http() { sender_on(http.clone()) } else { default_sender() };
-        let session = platform::configure(assembly).finish(sender)?;
+        let session = match assembly.has_own_http() {
+            true => platform::configure(assembly).finish(sender_on(http.clone()))?,
+            false => {
+                platform::configure(own_pool::configure(assembly)).finish(own_pool::sender())?
+            }
+        };
         Ok(Self(Arc::new(Inner { session, http, settings })))
     }
 
@@ -158,27 +161,13 @@ impl Adapter for Client {
     }
 }
 
-fn build(http: reqwest::ClientBuilder) -> Result<reqwest::Client, KeeperError> {
+pub(crate) fn build(http: reqwest::ClientBuilder) -> Result<reqwest::Client, KeeperError> {
     let built = platform::without_redirects(http).build();
     built.map_err(|cause| KeeperError::from_cause(ErrorKind::Misconfigured, &cause))
 }
 
 fn sender_on(client: reqwest::Client) -> TokenSender {
     TokenSender::new(move |request| send_token_request(client.clone(), request))
-}
-
-/// Token calls get a pool of their own, so that they never take a connection that a caller's
-/// runtime drives. It is made on first use, since many runs of a program need no token call.
-fn default_sender() -> TokenSender {
-    let client = OnceLock::new();
-    TokenSender::new(move |request| {
-        let client = match client.get() {
-            Some(client) => Ok(client),
-            None => build(platform::default_http()).map(|new| client.get_or_init(|| new)),
-        };
-        let client = client.cloned();
-        async { send_token_request(client?, request).await }
-    })
 }
 
 /// The HTTP client is left out, since it may show default headers, a proxy or cookies.

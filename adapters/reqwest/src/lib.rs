@@ -24,6 +24,7 @@ mod client;
 mod error;
 #[cfg(all(feature = "middleware", not(target_family = "wasm")))]
 mod middleware;
+mod own_pool;
 #[cfg_attr(target_family = "wasm", path = "platform/browser.rs")]
 #[cfg_attr(not(target_family = "wasm"), path = "platform/native.rs")]
 mod platform;

@@ -12,6 +12,7 @@ pub struct Config<T> {
     pub(super) policy: Arc<Policy>,
     pub(super) self_service: bool,
     pub(super) stored: bool,
+    pub(super) listened: bool,
     pub(super) queued: bool,
     pub(super) role: Role,
     pub(super) seed: Option<Issued<T>>,
@@ -28,6 +29,7 @@ impl<T> Config<T> {
             policy: Arc::default(),
             self_service: false,
             stored: false,
+            listened: false,
             queued: false,
             role: Role::Sole,
             seed: None,
@@ -51,6 +53,13 @@ impl<T> Config<T> {
     /// Whether there is a store. Without one, the default, every step is an exchange.
     pub fn stored(mut self, stored: bool) -> Self {
         self.stored = stored;
+        self
+    }
+
+    /// Whether each save also tells the app of its token, and fails if that does. Off by default. With it
+    /// on and no store, the steps of a store are ordered all the same: let them succeed, and load nothing.
+    pub fn listened(mut self, listened: bool) -> Self {
+        self.listened = listened;
         self
     }
 

@@ -10,7 +10,7 @@ use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first thirteen, and the last, are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first thirteen, and the last two, are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
@@ -107,6 +107,9 @@ pub enum Event<T> {
     /// Like [`Close`](Self::Close), but a save that keeps failing is tried until
     /// [`Policy::wait_timeout`](crate::Policy), and not only once more.
     ClosePatiently,
+    /// A caller was lent this token, and needs one that has at least so long left. If a new one has
+    /// less too, it gets that.
+    Outlast(Ticket, Duration),
 }
 
 /// A rejected token, and what the request that sent it can still do.

@@ -84,6 +84,7 @@ pub struct Machine<T> {
     policy: Arc<Policy>,
     jitter: Jitter,
     self_service: bool,
+    listened: bool,
     closed: bool,
 
     /// The newest credential.
@@ -115,6 +116,7 @@ impl<T: Clone> Machine<T> {
             policy,
             self_service,
             stored,
+            listened,
             queued,
             role,
             seed,
@@ -124,7 +126,8 @@ impl<T: Clone> Machine<T> {
         let jitter = Jitter::new(entropy);
         let schedule = Schedule::default();
         let seed = seed.map(|seed| schedule.time(&policy, (jitter, 0), seed, now));
-        let mut replica = Replica::new(entropy, stored, grant_rules);
+        let saves = stored || listened;
+        let mut replica = Replica::new(entropy, saves, grant_rules);
         if let Some(seed) = &seed {
             replica.plant(seed, seed_hash, now);
         }
@@ -133,9 +136,10 @@ impl<T: Clone> Machine<T> {
             policy,
             jitter,
             self_service,
+            listened,
             closed: false,
             replica,
-            token: TokenCache::new(seed, stored),
+            token: TokenCache::new(seed, saves),
             schedule,
             backoff: Backoff::default(),
             pause: Pause::default(),
@@ -147,7 +151,7 @@ impl<T: Clone> Machine<T> {
             mailbox: Mailbox::new(role),
             revocations: None,
         };
-        if !stored {
+        if !saves {
             machine.require_sign_in();
         }
         machine
@@ -173,6 +177,8 @@ impl<T: Clone> Machine<T> {
             Event::KeepAlive(max_idle) => self.keep_alive(cx, max_idle),
             Event::StoreChanged => self.poll_store(cx),
             Event::Cancel(waiter) => self.waiters.remove(waiter),
+            // rules::lasting
+            Event::Outlast(ticket, span) => self.outlast(cx, ticket, span),
             // rules::rejections
             Event::Rejected(rejection) => self.on_rejected(cx, rejection),
             Event::Challenged(rejection, claims) => self.on_challenged(cx, rejection, claims),

@@ -12,7 +12,9 @@ mod driver;
 mod forgetting;
 mod housekeeping;
 mod interruptions;
+mod lasting;
 mod lifecycle;
+mod listener;
 mod queue;
 mod recovery;
 #[cfg(feature = "http")]

@@ -133,7 +133,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
             // Only a refresher that is the same for all can do without the name.
             None if setup.exchanger.is_some() && resolve.is_none() => {
                 let account = Account::Hashed(account.hash.as_str().into());
-                let driver = Driver::start(Arc::clone(setup), account, None);
+                let driver = Driver::start(setup.for_another(), account, None);
                 table.lock().insert_unnamed(&driver);
                 run(&driver, max_idle).await
             }
@@ -177,6 +177,7 @@ fn gap(max_idle: Duration) -> Duration {
 
 async fn run<T: Credential>(driver: &Arc<Driver<T>>, max_idle: Duration) -> Outcome {
     ask(driver, Event::Load).await;
+    let driver = driver.current();
     let exchanges = driver.exchanges.load(Ordering::Relaxed);
     let ended = ask_for_completion(driver, Event::KeepAlive(max_idle)).await;
     let now = driver.runtime().now();

@@ -3,8 +3,9 @@
 use std::{fmt, sync::Arc};
 
 use super::{Accounts, StoredAccount};
-use crate::driver::{Credential, refresher::Issuer};
+use crate::driver::{Account, Credential, Driver, refresher::Issuer, waiting::look_up};
 use crate::runtime::join_all;
+use crate::setup::Setup;
 use crate::store::{self, AnyStore, Layout};
 use crate::{Error, Keeper, Reauth, RecordFault};
 
@@ -72,7 +73,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         limit: usize,
         depth: Depth,
     ) -> Result<AccountPage, Error> {
-        let setup = &self.0.setup;
+        let setup = looked_up(self.0.setup.for_another(), Account::Default).await?;
         let Some((backend, layout)) =
             setup.env.backend.as_ref().zip(setup.audiences[0].layout.as_ref())
         else {
@@ -118,7 +119,8 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     }
 
     async fn examine(&self, account: &mut StoredAccount, bytes: &[u8]) -> Result<(), Error> {
-        let setup = account.key().map_or_else(|| Arc::clone(&self.0.setup), |key| self.setup(key));
+        let setup = account.key().map_or_else(|| self.0.setup.for_another(), |key| self.setup(key));
+        let setup = looked_up(setup, Account::Hashed(account.hash().into())).await?;
         if let Some(fault) = &setup.fault {
             return Err(fault.clone());
         }
@@ -151,8 +153,19 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     }
 }
 
+async fn looked_up<T: Credential>(
+    setup: Arc<Setup<T>>,
+    account: Account,
+) -> Result<Arc<Setup<T>>, Error> {
+    if setup.lookup.is_none() {
+        return Ok(setup);
+    }
+    Ok(Arc::clone(&look_up(&Driver::start(setup, account, None), false).await?.setup))
+}
+
 fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
-    let describe = |Keeper { driver, .. }: &Keeper<T>| {
+    let describe = |keeper: &Keeper<T>| {
+        let driver = keeper.driver();
         let mut account = StoredAccount::new(driver.key());
         account.key = driver.account_name().map(String::from);
         let record = driver.state.lock().machine.record().clone();

@@ -17,7 +17,7 @@ use tokenkeeper_core::machine::{Event, Slots};
 
 use crate::driver::fleet::Fleet;
 use crate::driver::limiter::Limiter;
-use crate::driver::waiting::{self, ask};
+use crate::driver::waiting::{self, ask, look_up};
 use crate::driver::{Account, Credential, Driver};
 use crate::setup::Setup;
 use crate::sync::watched::Mutex;
@@ -52,7 +52,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// see [`Accounts::evict`].
     pub fn accounts(&self, capacity: usize) -> Accounts<T> {
         let fleet = Fleet::new(None);
-        let setup = Arc::new(self.driver.setup.in_fleet(Arc::clone(&fleet)));
+        let setup = Arc::new(self.driver().setup.in_fleet(Arc::clone(&fleet)));
         Accounts::new(setup, fleet, None, capacity)
     }
 }
@@ -63,17 +63,18 @@ impl Keeper {
     /// base URL, counts in a client's `with_keeper`.
     ///
     /// `provider` gets an account's key when that comes into memory or is listed, and must not block for long.
+    /// To read a database, it can return a [lazy](Provider::lazy) one.
     /// If it fails, or this keeper has a refresher of your own, that account's calls fail.
     pub fn accounts_with(
         &self,
         capacity: usize,
         provider: impl Fn(&str) -> Result<Provider, Error> + Send + Sync + 'static,
     ) -> Accounts {
-        let env = &self.driver.setup.env;
+        let env = &self.driver().setup.env;
         let overall = Limiter::new(Slots::overall(Arc::clone(&env.policy)), &env.runtime);
         let fleet = Fleet::new(Some(overall));
-        let setup = Arc::new(self.driver.setup.in_fleet(Arc::clone(&fleet)));
-        let providers = Providers::new(Arc::clone(&setup));
+        let setup = Arc::new(self.driver().setup.in_fleet(Arc::clone(&fleet)));
+        let providers = Arc::new(Providers::new(Arc::clone(&setup)));
         let resolve = Box::new(move |key: &str| providers.setup(provider(key)?));
         Accounts::new(setup, fleet, Some(resolve), capacity)
     }
@@ -142,7 +143,8 @@ impl<T: Send + Sync + 'static> Accounts<T> {
 
     /// [Removes](Self::remove) the account, and deletes its record.
     ///
-    /// This is safe if every process sets [`Policy::max_staleness`](crate::Policy). Otherwise one that
+    /// This is safe if every process sets [`Policy::max_staleness`](crate::Policy), and the record is no
+    /// [cache](crate::store::OwnFormat::cache). Otherwise one that
     /// has the account in memory, and has not heard of the sign-out, would write its tokens back. So
     /// then remove first, and purge after each process has restarted or dropped the account.
     ///
@@ -154,7 +156,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     ///
     /// Dropping this future may leave the account removed and its record in place.
     pub async fn purge(&self, key: &str) -> Result<(), Error> {
-        let driver = Arc::clone(&self.get(key).driver);
+        let driver = Arc::clone(look_up(&self.get(key).driver, true).await?);
         self.remove(key).await?;
         let Some(mut transaction) = driver.transaction() else { return Ok(()) };
         let delete = async {
@@ -221,7 +223,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
     fn setup(&self, key: &str) -> Arc<Setup<T>> {
         let Inner { setup, resolve, .. } = &*self.0;
         match resolve.as_ref().map(|resolve| resolve(key)) {
-            None => Arc::clone(setup),
+            None => setup.for_another(),
             Some(own) => Arc::new(own.unwrap_or_else(|fault| setup.failing(fault))),
         }
     }

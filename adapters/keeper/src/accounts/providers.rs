@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use tokenkeeper_core::machine::Slots;
 use tokenkeeper_core::wire::Protocol;
 
 use crate::driver::limiter::Limiter;
-use crate::setup::{Environment, Setup};
+use crate::setup::Setup;
 use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Provider, Tokens};
+
+/// In place of an endpoint: lookups have slots and a breaker of their own.
+const LOOKUPS: &str = "lookups";
 
 pub(super) struct Providers {
     like: Arc<Setup<Tokens>>,
@@ -25,14 +27,20 @@ impl Providers {
         Self { like, limiters: Mutex::new(limiters) }
     }
 
-    pub(super) fn setup(&self, provider: Provider) -> Result<Setup<Tokens>, Error> {
+    pub(super) fn setup(self: &Arc<Self>, provider: Provider) -> Result<Setup<Tokens>, Error> {
         let like = self.like.exchanger.as_ref().ok_or_else(|| {
             let message = "accounts_with needs the keeper of an HTTP client; a refresher of your \
                            own can tell accounts apart by Refresh::account";
             Error::new(ErrorKind::Misconfigured, message)
         })?;
-        let protocol = Protocol::new(provider, None::<&str>, &self.like.env.policy)?;
-        let env = Environment { limiter: self.limiter(protocol.server()), ..self.like.env.clone() };
+        let protocol = Protocol::new(provider.clone(), None::<&str>, &self.like.env.policy)?;
+        if provider.is_lazy() {
+            let env = self.like.env.limited_by(self.limiter(LOOKUPS));
+            let providers = Arc::clone(self);
+            let set_up = move |found| providers.setup(found);
+            return Ok(Setup::stand_in(env, like.for_account(protocol), provider, set_up));
+        }
+        let env = self.like.env.limited_by(self.limiter(protocol.server()));
         Setup::for_provider(env, like.for_account(protocol))
     }
 
@@ -44,8 +52,7 @@ impl Providers {
                 let live = limiters.len();
                 limiters.reserve(live);
             }
-            let limiter =
-                Limiter::new(Slots::new(Arc::clone(&self.like.env.policy)), &self.like.env.runtime);
+            let limiter = self.like.env.new_limiter();
             limiters.insert(endpoint.into(), Arc::downgrade(&limiter));
             limiter
         })

@@ -118,9 +118,10 @@ impl<T: Credential> Table<T> {
 
     /// Returns the keeper, to be dropped outside the table's lock.
     pub(super) fn evict(&mut self, key: &str) -> Option<Keeper<T>> {
-        let driver = &self.entries.get(key)?.keeper.driver;
+        let keeper = &self.entries.get(key)?.keeper;
         // Read first: while ours is the only handle, nobody can start a renewal that matters.
-        let is_held = driver.handles.load(Ordering::Acquire) > 1;
+        let is_held = keeper.main().handles.load(Ordering::Acquire) > 1;
+        let driver = keeper.driver();
         let now = driver.runtime().now();
         let is_busy = |state: &driver::State<T>| {
             let status = state.machine.status(now);

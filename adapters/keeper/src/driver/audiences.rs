@@ -4,10 +4,12 @@ use std::sync::{Arc, Weak};
 
 use tokenkeeper_core::machine::{Event, RecordPlace};
 
+use super::stand_in::not_looked_up;
 use super::waiting::ask_for_completion;
 use super::{Account, Credential, Driver};
 use crate::setup::{AudienceSetup, Setup};
-use crate::store::{AnyStore, MemoryStore};
+use crate::store::{AnyStore, MemoryStore, RecordState};
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Issued};
 
 /// One driver's ties to the others.
@@ -32,19 +34,25 @@ impl<T: Credential> Driver<T> {
             Some(backend) => Arc::clone(&backend.store),
             None => Arc::new(MemoryStore::default()),
         };
+        let has_own_format = setup.env.backend.as_ref().is_some_and(|it| it.has_own_format);
+        let mut shared = has_own_format.then(RecordState::default);
         Arc::new_cyclic(|main| {
-            let new = |index: usize, further| {
+            let mut new = |index: usize, further| {
                 let audience = &setup.audiences[index];
                 let seed = seed.as_ref().and_then(|seed| audience.layout.as_ref()?.seed(seed));
                 let ties =
                     Audiences { index, store: Arc::clone(&store), main: main.clone(), further };
                 Self {
                     audiences: Some(Box::new(ties)),
+                    record: Mutex::new(
+                        shared.as_mut().map(RecordState::sibling).unwrap_or_default(),
+                    ),
                     ..Self::new(setup, audience, account, seed)
                 }
             };
             let further = (1..setup.audiences.len()).map(|index| Arc::new(new(index, Vec::new())));
-            new(0, further.collect())
+            let further = further.collect();
+            new(0, further)
         })
     }
 
@@ -55,7 +63,7 @@ impl<T: Credential> Driver<T> {
     /// The main audience's, which signs in and out for all.
     pub(crate) fn main(self: &Arc<Self>) -> Arc<Self> {
         let main = self.audiences.as_ref().and_then(|ties| ties.main.upgrade());
-        main.unwrap_or_else(|| Arc::clone(self))
+        main.unwrap_or_else(|| Arc::clone(self.current()))
     }
 
     /// This one's and the others', the main one first.
@@ -75,6 +83,9 @@ impl<T: Credential> Driver<T> {
             return Ok(driver);
         }
         self.setup.fault.clone().map_or(Ok(()), Err)?;
+        if self.is_stand_in() {
+            return Err(not_looked_up());
+        }
         let message =
             format!("this keeper has no audience {name:?}; add it with Provider::audience");
         Err(Error::new(ErrorKind::Misconfigured, message))

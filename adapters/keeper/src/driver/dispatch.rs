@@ -55,6 +55,7 @@ impl<T: Credential> Driver<T> {
                 Action::Wake(ids, answer) => waiters.answer(&ids, answer, &mut wakers),
                 Action::Start(id, step) => steps.start(id, step),
                 Action::Stop => steps.stop(),
+                Action::Notify(_) if self.successor().is_some() => {}
                 Action::Notify(change) => {
                     wakers.extend(subscribers.iter().filter_map(|to| to.post(&change)));
                     let fleet = self.setup.env.fleet.as_ref().filter(|_| role.announces(&change));
@@ -69,7 +70,7 @@ impl<T: Credential> Driver<T> {
         let has_news_for_followers = followers.are_behind(epoch);
         state.shrink();
 
-        let fresh = state.machine.fresh();
+        let fresh = state.machine.fresh().filter(|_| !self.is_stand_in());
         let changed = !self.published.load().shows(fresh.as_ref());
         let _old_snapshot = changed.then(|| self.published.swap(Snapshot::new(fresh)));
         drop(guard);

@@ -20,7 +20,8 @@ struct ExitGuard<T: Credential>(Weak<Driver<T>>);
 /// After a call: guards the renewal under way, whoever started it, if this caller is on a tokio
 /// runtime and it has no guard yet.
 pub(crate) fn guard<T: Credential>(driver: &Arc<Driver<T>>) {
-    let needs_guard = driver.audience_setup().layout.is_some() && driver.runtime().is_detached();
+    let saves = driver.audience_setup().layout.is_some() || driver.setup.listener().is_some();
+    let needs_guard = saves && driver.runtime().is_detached();
     let Some(caller) = Handle::try_current().ok().filter(|_| needs_guard) else { return };
     let mut state = driver.state.lock();
     let latch = state.machine.deadline().and_then(|_| state.activity().steps.first_latch());

@@ -27,6 +27,9 @@ impl Followers {
 impl<T: Credential> Driver<T> {
     pub(crate) fn add_follower(&self, follower: Weak<dyn Follower>) {
         let mut state = self.state.lock();
+        if let Some(successor) = self.successor() {
+            return successor.add_follower(follower);
+        }
         let epoch = state.machine.epoch();
         let followers = &mut state.activity().followers;
         if followers.all.len() == followers.all.capacity() {

@@ -10,11 +10,13 @@ pub(crate) mod exit;
 pub(crate) mod fleet;
 mod followers;
 pub(crate) mod limiter;
+pub(crate) mod listener;
 #[cfg(all(test, tokenkeeper_loom))]
 mod races;
 pub(crate) mod reentry;
 pub(crate) mod refresher;
 mod renewal;
+pub(crate) mod stand_in;
 mod state;
 mod step_queue;
 pub(crate) mod steps;
@@ -42,7 +44,7 @@ pub(crate) trait Credential: Send + Sync + 'static {}
 impl<T: Send + Sync + 'static> Credential for T {}
 
 /// Whose credential a keeper keeps.
-#[derive(Clone, Hash)]
+#[derive(Clone, PartialEq, Hash)]
 pub(crate) enum Account {
     Default,
     Named(Arc<str>),
@@ -82,7 +84,7 @@ impl<T: Credential> Driver<T> {
             [sole] => Arc::new(Self::new(&setup, sole, &account, seed)),
             _ => Self::with_audiences(&setup, &account, seed),
         };
-        if let Some(backend) = &driver.setup.env.backend {
+        if let Some(backend) = driver.setup.env.backend.as_ref().filter(|_| !driver.is_stand_in()) {
             let weak = Arc::downgrade(&driver);
             let changed =
                 move || weak.upgrade().map(|it| it.dispatch_to_all(&Event::StoreChanged)).is_some();
@@ -104,6 +106,7 @@ impl<T: Credential> Driver<T> {
             .policy(Arc::clone(&setup.env.policy))
             .self_service(setup.self_service)
             .stored(audience.layout.is_some())
+            .listened(setup.listener().is_some())
             .queued(setup.is_queued())
             .role(audience.role)
             .seed_hash(seed.as_ref().and_then(|seed| seed_hash(setup, audience, seed.credential())))
@@ -210,9 +213,12 @@ impl<T: Credential> Driver<T> {
     }
 
     pub(crate) fn subscribe(&self) -> Changes {
-        let (changes, subscriber) = Changes::new();
         let now = self.runtime().now();
         let mut state = self.state.lock();
+        if let Some(successor) = self.successor() {
+            return successor.subscribe();
+        }
+        let (changes, subscriber) = Changes::new();
         state.activity().subscribers.retain(|known| known.is_alive());
         if state.machine.status(now).state != crate::State::Closed {
             state.activity().subscribers.push(subscriber);

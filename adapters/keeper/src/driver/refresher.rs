@@ -43,6 +43,11 @@ pub(crate) trait Refresher<T>: Send + Sync {
         true
     }
 
+    /// What to start from if the user gives no seed.
+    fn default_seed(&self) -> Option<Issued<T>> {
+        None
+    }
+
     /// A credential that the app signs in with, as it is to be kept.
     fn handed_in(&self, credential: T) -> T {
         credential
@@ -92,7 +97,7 @@ pub(crate) trait Registrar<T>: Send + Sync {
 
 /// What a refresher is told.
 pub struct Refresh<T> {
-    exchange: Exchange<Arc<T>>,
+    pub(crate) exchange: Exchange<Arc<T>>,
     pub(crate) account: Option<Arc<str>>,
     /// The record's.
     #[cfg(feature = "sign-in")]

@@ -23,6 +23,7 @@ pub(super) fn spawn<T: Credential>(driver: &Arc<Driver<T>>) {
 async fn run<T: Credential>(driver: Arc<Driver<T>>, mut supervisor: Supervisor<T>) {
     driver.follow_record();
     let mut transaction = driver.transaction();
+    let mut heard = None;
     while let Some((id, step)) = poll_fn(|cx| supervisor.poll_next(cx)).await {
         let began = driver.runtime().now().monotonic();
         let exchange = match &step {
@@ -31,8 +32,9 @@ async fn run<T: Credential>(driver: Arc<Driver<T>>, mut supervisor: Supervisor<T
         };
         let outcome = {
             let has_slot = supervisor.has_slot();
-            let mut work = pin!(steps::perform(&driver, transaction.as_mut(), step, has_slot));
-            let work = poll_fn(|cx| driver.id.renew(|| work.as_mut().poll(cx)));
+            let mut work =
+                pin!(steps::perform(&driver, transaction.as_mut(), step, has_slot, &mut heard));
+            let work = poll_fn(|cx| driver.id.renew(|| work.as_mut().poll(cx)).map(Some));
             or(work, poll_fn(|cx| supervisor.poll_stopped(cx, id).map(|()| None))).await
         };
 
@@ -40,8 +42,8 @@ async fn run<T: Credential>(driver: Arc<Driver<T>>, mut supervisor: Supervisor<T
         if let (Some((reason, is_reread)), Some(result)) =
             (exchange, call_result(&driver, outcome.as_ref(), took))
         {
-            // Nearly all rereads that fail have made no call.
-            if !(is_reread && result.is_err()) {
+            // Nearly all rereads that fail have made no call, and a lookup makes none.
+            if !(driver.is_stand_in() || (is_reread && result.is_err())) {
                 metrics::exchange(reason, result.as_ref().err(), took);
             }
             supervisor.exchanged(result);

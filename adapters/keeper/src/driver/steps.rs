@@ -3,6 +3,7 @@
 use std::sync::{Arc, atomic::Ordering};
 use std::time::Duration;
 
+use futures_lite::future::zip;
 use tokenkeeper_core::machine::{Outcome, Record, Step};
 
 use super::{Credential, Driver};
@@ -12,29 +13,52 @@ use crate::{Error, Issued, RecordFault, Refresh, runtime};
 /// How long a sign-in or a sign-out waits for an issuer that it can do without.
 const DISCOVERY_PATIENCE: Duration = Duration::from_secs(2);
 
-/// `None` for a step on a store that there is not, which the machine never orders.
+/// `heard` is the token that the app's listener last took.
 pub(super) async fn perform<'a, T: Credential>(
     driver: &'a Arc<Driver<T>>,
     transaction: Option<&mut Transaction<'a, T>>,
     step: Step<Arc<T>>,
     has_slot: bool,
-) -> Option<Outcome<Arc<T>>> {
-    Some(match step {
+    heard: &mut Option<Arc<T>>,
+) -> Outcome<Arc<T>> {
+    match (step, transaction) {
         #[cfg(feature = "sign-in")]
-        Step::Exchange(from) if driver.setup.refresher.registrar().is_some() => {
+        (Step::Exchange(from), transaction) if driver.setup.refresher.registrar().is_some() => {
             Outcome::Exchanged(Box::pin(exchange_as_client(driver, transaction, from)).await)
         }
-        Step::Exchange(from) => {
+        (Step::Exchange(from), _) => {
             Outcome::Exchanged(exchange(driver, Refresh::new(from, driver.name().cloned())).await)
         }
-        Step::Lock => Outcome::Locked(lock(driver, transaction?, has_slot).await),
-        Step::Load => Box::pin(load(driver, transaction?)).await,
-        Step::Save(record) => Outcome::Saved(transaction?.save(&record).await),
-        Step::Unlock => {
-            transaction?.unlock().await;
+        (Step::Lock, Some(transaction)) => {
+            Outcome::Locked(lock(driver, transaction, has_slot).await)
+        }
+        (Step::Lock, None) => Outcome::Locked(Ok(())),
+        (Step::Load, Some(transaction)) => Box::pin(load(driver, transaction)).await,
+        (Step::Load, None) => Outcome::Loaded(Ok(None)),
+        (Step::Save(record), transaction) => {
+            Outcome::Saved(Box::pin(save(driver, transaction, record, heard)).await)
+        }
+        (Step::Unlock, Some(transaction)) => {
+            transaction.unlock().await;
             Outcome::Unlocked
         }
-    })
+        (Step::Unlock, None) => Outcome::Unlocked,
+    }
+}
+
+/// The store and the listener go side by side, so that neither can keep the token from the other.
+async fn save<T: Credential>(
+    driver: &Driver<T>,
+    transaction: Option<&mut Transaction<'_, T>>,
+    record: Record<Arc<T>>,
+    heard: &mut Option<Arc<T>>,
+) -> Result<(), Error> {
+    let write = async {
+        let Some(transaction) = transaction else { return Ok(()) };
+        transaction.save(&record).await
+    };
+    let (written, told) = zip(write, driver.tell_listener(&record, heard)).await;
+    written.and(told)
 }
 
 async fn exchange<T: Credential>(
@@ -42,8 +66,12 @@ async fn exchange<T: Credential>(
     refresh: Refresh<T>,
 ) -> Result<Issued<Arc<T>>, Error> {
     match refresh.unless_unchanged() {
+        _ if driver.is_stand_in() => tracing::debug!("looking the provider up"),
         None => tracing::info!(reason = ?refresh.reason(), "refreshing"),
         Some(_) => tracing::debug!("looking for a changed secret"),
+    }
+    if let Some(lookup) = &driver.setup.lookup {
+        driver.hand_over(lookup, Box::pin(lookup.find()).await?);
     }
     let audience = driver.audience_setup().name.as_deref();
     let began = driver.runtime().now();

@@ -50,6 +50,9 @@ pub(crate) async fn close<T: Credential>(
     let mut results = Vec::new();
     for (driver, call) in drivers.iter().zip(calls) {
         results.push(completion(answer(call).await));
+        if let Some(successor) = driver.successor() {
+            results.extend(Box::pin(close(&successor.all_audiences(), event.clone())).await);
+        }
         let _subscribers = std::mem::take(&mut driver.state.lock().activity().subscribers);
     }
     results
@@ -59,7 +62,27 @@ pub(crate) async fn ask<T: Credential>(
     driver: &Arc<Driver<T>>,
     event: Event<Arc<T>>,
 ) -> Answer<Arc<T>> {
-    answer(call(driver, event)).await
+    if driver.current().is_stand_in() {
+        let insists = !matches!(event, Event::Send | Event::Load | Event::KeepAlive(_));
+        if let Err(error) = Box::pin(look_up(driver, insists)).await {
+            return Answer::Failed(error);
+        }
+    }
+    answer(call(driver.current(), event)).await
+}
+
+/// The driver that knows the provider. A caller who `insists` does not sit out a failure's backoff.
+pub(crate) async fn look_up<T: Credential>(
+    driver: &Arc<Driver<T>>,
+    insists: bool,
+) -> Result<&Arc<Driver<T>>, Error> {
+    if driver.current().is_stand_in() {
+        let result = completion(answer(call(driver, driver.lookup_event(insists))).await);
+        if driver.successor().is_none() {
+            result?;
+        }
+    }
+    Ok(driver.current())
 }
 
 async fn answer<T: Credential>(call: ControlFlow<Answer<Arc<T>>, Waiter<'_, T>>) -> Answer<Arc<T>> {
@@ -108,9 +131,20 @@ impl<'a, T: Credential> Acquire<'a, T> {
 
     #[cold]
     fn ask_machine(&mut self, cx: &mut Context<'_>) -> Poll<Answer<Arc<T>>> {
+        loop {
+            let answer = ready!(self.poll_answer(cx));
+            let Some(successor) = self.driver.successor() else { return Poll::Ready(answer) };
+            *self = Self::new(successor);
+        }
+    }
+
+    fn poll_answer(&mut self, cx: &mut Context<'_>) -> Poll<Answer<Arc<T>>> {
+        let driver = self.driver;
+        let event =
+            || if driver.is_stand_in() { driver.lookup_event(false) } else { Event::Acquire };
         let waiter = match &mut self.waiter {
             Some(waiter) => waiter,
-            None => match call(self.driver, Event::Acquire) {
+            None => match call(driver, event()) {
                 ControlFlow::Break(answer) => return Poll::Ready(answer),
                 ControlFlow::Continue(waiter) => self.waiter.insert(waiter),
             },

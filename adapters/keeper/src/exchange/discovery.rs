@@ -168,7 +168,7 @@ pub(super) fn id(account: Option<&str>) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(account)
 }
 
-#[cfg(feature = "sign-in")]
+#[cfg(feature = "discovery")]
 mod search {
     use tokenkeeper_core::{Moment, wire::sign_in::Discovery};
 
@@ -213,7 +213,7 @@ mod search {
     }
 }
 
-#[cfg(not(feature = "sign-in"))]
+#[cfg(not(feature = "discovery"))]
 mod search {
     use tokenkeeper_core::Moment;
 
@@ -232,6 +232,6 @@ mod search {
     }
 
     fn needs_feature() -> Error {
-        Error::new(ErrorKind::Misconfigured, "an issuer needs tokenkeeper's sign-in feature")
+        Error::new(ErrorKind::Misconfigured, "an issuer needs tokenkeeper's discovery feature")
     }
 }

@@ -232,6 +232,10 @@ impl Refresher<Tokens> for Arc<Exchanger> {
         self.protocol.can_renew(tokens)
     }
 
+    fn default_seed(&self) -> Option<Issued<Tokens>> {
+        self.protocol.default_seed()
+    }
+
     fn handed_in(&self, mut tokens: Tokens) -> Tokens {
         self.protocol.note_handed_in(&mut tokens);
         tokens

@@ -24,10 +24,15 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// See [`token`](Self::token).
     #[inline]
     pub fn token_blocking(&self) -> Result<Token<T>, Error> {
-        match self.driver.fresh() {
+        match self.driver().fresh() {
             Some(token) => Ok(token),
             None => self.block_on(self.token()),
         }
+    }
+
+    /// See [`token_lasting`](Self::token_lasting).
+    pub fn token_lasting_blocking(&self, span: Duration) -> Result<Token<T>, Error> {
+        self.block_on(self.token_lasting(span))
     }
 
     /// See [`run`](Self::run).

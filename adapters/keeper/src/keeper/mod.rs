@@ -6,12 +6,12 @@ pub(crate) mod changes;
 pub(crate) mod token;
 mod warm;
 
-use std::fmt;
 use std::sync::{Arc, atomic::Ordering};
+use std::{fmt, time::Duration};
 
 use tokenkeeper_core::machine::{Attempts, Event, Next};
 
-use crate::driver::waiting::{self, Acquire, ask, ask_for_completion, token_to_send};
+use crate::driver::waiting::{self, Acquire, ask, ask_for_completion, look_up, token_to_send};
 use crate::driver::{Account, Driver};
 use crate::setup::Setup;
 use crate::{Changes, Error, ErrorKind, Issued, Status, Token, Tokens};
@@ -42,6 +42,12 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         Self { driver, main: None }
     }
 
+    /// The driver that takes this handle's calls.
+    #[inline]
+    pub(crate) fn driver(&self) -> &Arc<Driver<T>> {
+        self.driver.current()
+    }
+
     /// The driver that signs in and out, and counts the handles.
     #[inline]
     pub(crate) fn main(&self) -> &Arc<Driver<T>> {
@@ -55,7 +61,26 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If there is no good token and none can be had. [`Error::kind`] says who must act.
     #[inline]
     pub fn token(&self) -> impl Future<Output = Result<Token<T>, Error>> {
-        Acquire::new(&self.driver)
+        Acquire::new(self.driver())
+    }
+
+    /// A token that has at least `span` left, for a caller who cannot send again, as with a long upload.
+    ///
+    /// If the present one has less, it waits for a refresh. If a new one has less too, or the sign-in
+    /// cannot be renewed, it gives the newest: see [`Token::expires_at`]. Such a token then serves for
+    /// half of its life, so no `span` causes a refresh for each call.
+    ///
+    /// # Errors
+    ///
+    /// As for [`token`](Self::token), and if that refresh fails.
+    pub async fn token_lasting(&self, span: Duration) -> Result<Token<T>, Error> {
+        let token = self.token().await?;
+        let driver = self.driver();
+        let is_short = token.expires().is_some_and(|end| driver.runtime().now().until(end) < span);
+        if !is_short || !driver.setup.refresher.can_renew(&token) {
+            return Ok(token);
+        }
+        Token::from_answer(ask(driver, Event::Outlast(token.ticket(), span)).await)
     }
 
     /// Says that a server rejected `token`, so that the next caller gets a new one.
@@ -64,7 +89,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// rejected one is rejected within [`Policy::min_pause`](crate::Policy), refreshing evidently
     /// does not help, and the token stays in use for a pause.
     pub fn reject(&self, token: &Token<T>) {
-        self.driver.dispatch(Event::Invalidate(token.ticket()));
+        self.driver().dispatch(Event::Invalidate(token.ticket()));
     }
 
     /// Runs `operation` with a token; if `is_rejected` says so of its result, runs it again with
@@ -83,14 +108,14 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         mut is_rejected: impl FnMut(&R) -> bool,
     ) -> Result<R, Error> {
         let mut attempts = Attempts::new();
-        let mut token = token_to_send(&self.driver).await?;
+        let mut token = token_to_send(self.driver()).await?;
         loop {
             attempts.sending(token.ticket())?;
             let result = operation(token).await;
             let Some(event) = is_rejected(&result).then(|| attempts.rejected(true)).flatten()
             else {
                 if let Some(event) = attempts.accepted() {
-                    self.driver.dispatch(event);
+                    self.driver().dispatch(event);
                 }
                 return Ok(result);
             };
@@ -122,7 +147,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the keeper is closed. Or if the store fails: the sign-in then holds in this process,
     /// and the save is retried.
     pub async fn sign_in(&self, credential: impl Into<Issued<T>>) -> Result<(), Error> {
-        let setup = &self.driver.setup;
+        let setup = &look_up(&self.driver, true).await?.setup;
         let issued = credential.into().map(|credential| setup.refresher.handed_in(credential));
         let issued = setup.credential.take_in(issued, self.driver.runtime().now());
         ask_for_completion(self.main(), Event::SignIn(issued)).await
@@ -155,7 +180,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub async fn reset(&self) -> Result<(), Error> {
         ask_for_completion(self.main(), Event::Reset).await?;
         #[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
-        crate::sign_in::shelf::forget(self.main(), None).await?;
+        crate::sign_in::shelf::forget(self.main().current(), None).await?;
         Ok(())
     }
 
@@ -180,9 +205,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     ///
     /// # Errors
     ///
-    /// If the provider has no audience of this name.
+    /// If the provider has no audience of this name, or is [lazy](crate::Provider::lazy) and not yet known.
     pub fn audience(&self, name: &str) -> Result<Self, Error> {
-        let driver = Arc::clone(self.main().audience(name)?);
+        let driver = Arc::clone(self.main().current().audience(name)?);
         self.main().handles.fetch_add(1, Ordering::Relaxed);
         Ok(Self { driver, main: Some(Arc::clone(self.main())) })
     }
@@ -211,12 +236,13 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// If the store fails, or the user has to sign in.
     pub async fn granted_scopes(&self) -> Result<Vec<String>, Error> {
         let error = self.load_status().await.error;
-        let audience = self.driver.audience_setup().name.as_deref();
-        match (self.driver.credential(), error) {
+        let driver = self.driver();
+        let audience = driver.audience_setup().name.as_deref();
+        match (driver.credential(), error) {
             (Some(credential), error)
                 if error.as_ref().is_none_or(|it| it.kind() != ErrorKind::NeedsReauth) =>
             {
-                Ok(self.driver.setup.refresher.scopes(audience, &credential))
+                Ok(driver.setup.refresher.scopes(audience, &credential))
             }
             (_, error) => error.map_or(Ok(Vec::new()), Err),
         }
@@ -225,7 +251,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use
     /// it knows nothing of the store: see [`load_status`](Self::load_status).
     pub fn status(&self) -> Status {
-        self.driver.status()
+        self.driver().status()
     }
 
     /// Every [`Change`](crate::Change) from now on.

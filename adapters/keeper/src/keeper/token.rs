@@ -1,3 +1,4 @@
+use std::time::SystemTime;
 use std::{fmt, ops::Deref, sync::Arc};
 
 use tokenkeeper_core::Moment;
@@ -34,6 +35,19 @@ impl<T> Snapshot<T> {
 pub struct Token<T>(Guard<Snapshot<T>>);
 
 impl<T> Token<T> {
+    /// When it expires, if that is known.
+    ///
+    /// A stated time comes back as it was given, to the millisecond if it has been through a store. A
+    /// lifetime counts from when the token was asked for. If the server's clock differs from ours, this
+    /// is the time by ours.
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        SystemTime::UNIX_EPOCH.checked_add(self.expires()?.wall())
+    }
+
+    pub(crate) fn expires(&self) -> Option<Moment> {
+        self.lease().expires()
+    }
+
     /// `guard` must be before its `until`.
     #[inline]
     pub(crate) fn published(guard: Guard<Snapshot<T>>) -> Self {

@@ -22,9 +22,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         async move {
             while let Some(driver) = weak.upgrade() {
                 // A failure is announced as a change, and shows in the status.
-                drop(Acquire::new(&driver).await);
+                drop(Acquire::new(driver.current()).await);
                 let now = driver.runtime().now();
-                let status = driver.status();
+                let status = driver.current().status();
                 if status.state == State::Closed {
                     return;
                 }

@@ -135,6 +135,20 @@ pub(crate) fn default() -> Arc<dyn Runtime> {
     return Arc::new(wasm_bindgen_futures::spawn_local::<Task>);
 }
 
+/// The default for an async function of the user's, which may need tokio.
+pub(crate) fn default_with_tokio() -> Arc<dyn Runtime> {
+    #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+    return Arc::new(tokio::ThreadsWithTokio);
+    #[cfg(not(all(feature = "tokio", not(target_family = "wasm"))))]
+    return default();
+}
+
+/// For code of the user's that may keep a connection from one renewal to the next.
+pub(crate) fn keep_for_good() {
+    #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
+    tokio::keep_for_good();
+}
+
 /// Each wake polls them all, so this is for a few.
 pub(crate) fn join_all<F: Future>(
     futures: impl Iterator<Item = F>,

@@ -41,6 +41,7 @@ pub fn from_fn<F>(fetch: impl Fn() -> F + Send + Sync + 'static) -> Secret
 where
     F: Future<Output = Result<String, Error>> + MaybeSend + 'static,
 {
+    crate::runtime::keep_for_good();
     SecretSource::new("a secret's closure", move || {
         let fetching = fetch();
         Box::pin(async { fetching.await.map(String::into_bytes) })
@@ -65,7 +66,7 @@ pub fn from_keeper(keeper: Keeper) -> Secret {
         Box::pin(async move {
             let token = subject.keeper.token().await?;
             // The token may be of a sign-in that is still being announced.
-            subject.keeper.driver.tell_followers();
+            subject.keeper.driver().tell_followers();
             *subject.lent.lock() = Some(token.clone());
             Ok(token.access_token().unwrap_or_default().into())
         })

@@ -73,7 +73,7 @@ impl Keeper {
     /// This keeper's next sign-in then asks for what the API has demanded, and for the old scopes too. The
     /// present one works until that has succeeded. After three that did not help, the answer is no.
     pub fn sign_in_may_help(&self, status: StatusCode, headers: &HeaderMap) -> bool {
-        let Some(exchanger) = &self.driver.setup.exchanger else { return false };
+        let Some(exchanger) = &self.driver().setup.exchanger else { return false };
         let reply = Reply::new(status, headers, &[]);
         let now = self.driver.runtime().now();
         let suggests = exchanger.learned.recall(self.driver.account_name(), |memory| {

@@ -47,7 +47,10 @@ impl FnClient {
         let function: Function = Arc::new(move |request| Box::pin(send(request)));
         ClientBuilder::new(provider, sender(Arc::clone(&function))).assemble_with(|assembly| {
             #[cfg(all(feature = "tokio", not(target_family = "wasm")))]
-            let assembly = assembly.default_runtime(crate::runtime::Tokio);
+            let assembly = match assembly.keeper_only {
+                Some(_) => assembly.default_runtime(crate::runtime::Tokio::while_needed()),
+                None => assembly.default_runtime(crate::runtime::Tokio),
+            };
             Ok(Self { session: assembly.finish(sender(Arc::clone(&function)))?, function })
         })
     }

@@ -9,28 +9,28 @@ pub(crate) mod fn_error;
 #[cfg(feature = "http-body")]
 pub(crate) mod peeked;
 mod receipt;
+mod rules;
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 pub use call::Call;
 use deadline::Deadline;
 pub use receipt::Receipt;
+use rules::{AsBuilt, Rules};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Event, Next};
 use tokenkeeper_core::wire::{Attempt, Flow, Protocol, ServerClock, Then};
 
-use crate::driver::Driver;
 use crate::driver::waiting::{ask, token_to_send};
+use crate::driver::{Driver, stand_in::not_looked_up};
 use crate::exchange::servers::Servers;
 use crate::{Error, ErrorKind, Keeper, Reply, Token, Tokens, Verdict, runtime};
 
 /// Sends requests with the token attached, through their rejections and redirects.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Session {
     keeper: Keeper,
-    protocol: Arc<Protocol>,
-    /// The client's own, with no account's settings in it.
-    as_built: Arc<Protocol>,
+    rules: Rules,
     servers: Arc<Servers>,
     /// For a request that has none of its own.
     timeout: Option<Duration>,
@@ -44,8 +44,19 @@ struct Proven {
 }
 
 impl Session {
-    pub(crate) fn new(keeper: Keeper, protocol: Arc<Protocol>, timeout: Option<Duration>) -> Self {
-        Self { keeper, as_built: Arc::clone(&protocol), protocol, servers: Arc::default(), timeout }
+    /// If the provider `is_lazy`, `keeper` is the one that looks it up.
+    pub(crate) fn new(
+        keeper: Keeper,
+        protocol: Arc<Protocol>,
+        is_lazy: bool,
+        timeout: Option<Duration>,
+    ) -> Self {
+        let as_built = if is_lazy {
+            AsBuilt::Lazy(Arc::clone(&keeper.driver))
+        } else {
+            AsBuilt::Known(protocol)
+        };
+        Self { keeper, rules: Rules::new(as_built), servers: Arc::default(), timeout }
     }
 
     /// The keeper.
@@ -57,18 +68,8 @@ impl Session {
     /// [provider of its own](Keeper::accounts_with), what that provider sets about its API counts.
     #[must_use]
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
-        let as_built = Arc::clone(&self.as_built);
-        let protocol = match keeper.driver.setup.exchanger.as_ref().filter(|it| it.is_of_account) {
-            Some(account) => Arc::new(as_built.for_account(&account.protocol)),
-            None => Arc::clone(&as_built),
-        };
-        Self {
-            keeper,
-            protocol,
-            as_built,
-            servers: Arc::clone(&self.servers),
-            timeout: self.timeout,
-        }
+        let rules = Rules::new(self.rules.as_built.clone());
+        Self { keeper, rules, servers: Arc::clone(&self.servers), timeout: self.timeout }
     }
 
     /// Sends the request, as many times as its redirects and a rejected token call for.
@@ -77,9 +78,13 @@ impl Session {
     ///
     /// The transport's own, or why there is no token.
     pub async fn send<C: Call>(&self, call: &mut C) -> Result<C::Response, C::Error> {
-        let mut flow = Flow::new(&self.protocol);
-        let mut driver = &self.keeper.driver;
-        let deadline = Deadline::of(call, self.timeout, driver.runtime());
+        let deadline = Deadline::of(call, self.timeout, self.keeper.driver.runtime());
+        let protocol = match self.rules.get(&self.keeper) {
+            Some(protocol) => protocol,
+            None => Box::pin(deadline.bound(call, self.rules.look_up(&self.keeper))).await??,
+        };
+        let mut flow = Flow::new(protocol);
+        let mut driver = self.keeper.driver();
         let mut resend_with = None;
         loop {
             let token = match resend_with.take() {
@@ -167,7 +172,7 @@ impl Session {
                     {
                         let keeper = flow.audience().map(|name| self.keeper.audience(name));
                         let keeper = keeper.unwrap_or_else(|| Ok(self.keeper.clone()))?;
-                        let protocol = Arc::clone(&self.protocol);
+                        let protocol = Arc::clone(protocol);
                         call.await_trailers(Receipt { keeper, protocol, receipt });
                     } else if let Some(event) = flow.delivered_with_body(|| call.body_size()) {
                         driver.dispatch(event);
@@ -188,7 +193,7 @@ impl Session {
     /// The driver of the audience that the hop is for.
     #[inline]
     fn driver_for(&self, flow: &Flow<'_>) -> Result<&Arc<Driver<Tokens>>, Error> {
-        let main = &self.keeper.driver;
+        let main = self.keeper.driver();
         flow.audience().map_or(Ok(main), |name| main.audience(name))
     }
 
@@ -209,7 +214,7 @@ impl Session {
     /// Adds a DPoP proof for `origin`.
     #[cold]
     fn prove(&self, origin: Box<str>, attempt: &mut Attempt) -> Result<Box<Proven>, Error> {
-        let setup = &self.keeper.driver.setup;
+        let setup = &self.keeper.driver().setup;
         let heard = self.servers.get(&origin);
         // Of two clocks that differ, ours is the likelier to be wrong.
         let clock = heard.clock.or_else(|| setup.exchanger.as_ref()?.clock()).unwrap_or_default();
@@ -247,7 +252,8 @@ impl Session {
     ///
     /// If the login failed, or its reply holds no credential.
     pub fn read_sign_in(&self, url: &str, reply: &Reply<'_>) -> Result<Tokens, Error> {
-        self.protocol.read_sign_in(url, reply, self.keeper.driver.runtime().now())
+        let protocol = self.rules.get(&self.keeper).ok_or_else(not_looked_up)?;
+        protocol.read_sign_in(url, reply, self.keeper.driver.runtime().now())
     }
 
     /// How much of a login's reply [`read_sign_in`](Self::read_sign_in) needs at most.
@@ -257,7 +263,17 @@ impl Session {
 
     /// What the provider's rules make of a reply, for use with [`Keeper::run`].
     pub fn judge(&self, reply: &Reply<'_>) -> Verdict {
-        self.protocol.judge(reply)
+        // Until the provider is known, no reply can be about a token of ours.
+        self.rules.get(&self.keeper).map_or(Verdict::Pass, |protocol| protocol.judge(reply))
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session")
+            .field("keeper", &self.keeper)
+            .field("protocol", &self.rules.get(&self.keeper))
+            .finish_non_exhaustive()
     }
 }
 

@@ -1,13 +1,14 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::sync::{Arc, OnceLock};
+use std::{fmt, time::Duration};
 
-use tokenkeeper_core::wire::Protocol;
-
-use super::{Environment, Options, Setup};
-use crate::exchange::{Exchanger, token_sender::TokenSender};
-use crate::runtime::Runtime;
+use super::Options;
+use super::assembly::{Assembly, misconfigured};
+use crate::driver::listener::{self, Heard};
+use crate::exchange::token_sender::TokenSender;
+use crate::runtime::{MaybeSend, Runtime};
 use crate::session::Session;
 use crate::store::{Backend, OwnFormat, Store};
-use crate::{Error, ErrorKind, Issued, Keeper, Policy, Provider, Tokens};
+use crate::{Error, ErrorKind, Issued, Keeper, NewToken, Policy, Provider, Tokens};
 
 /// Sets up a client. Every adapter's `builder` returns one, so the names are the same in all.
 #[must_use]
@@ -46,20 +47,6 @@ pub trait Adapter: Sized {
     }
 }
 
-/// A [`ClientBuilder`]'s settings, on their way to becoming a [`Session`].
-#[must_use]
-pub struct Assembly {
-    provider: Provider,
-    origins: Vec<String>,
-    options: Options<Tokens>,
-    format: Option<OwnFormat>,
-    keeper: Option<Keeper>,
-    has_own_http: bool,
-    sender: Option<TokenSender>,
-    timeout: Option<Duration>,
-    has_own_redirect_limit: bool,
-}
-
 impl<A: Adapter> ClientBuilder<A> {
     /// For an adapter's own `builder` function to call.
     pub fn new(provider: Provider, http: A::Http) -> Self {
@@ -73,6 +60,7 @@ impl<A: Adapter> ClientBuilder<A> {
             sender: None,
             timeout: None,
             has_own_redirect_limit: false,
+            keeper_only: None,
         };
         Self { http, token_http: None, assemble: None, assembly }
     }
@@ -151,6 +139,29 @@ impl<A: Adapter> ClientBuilder<A> {
         self
     }
 
+    /// Tells `listen` of each token that a refresh or a sign-in here brings, for an app that saves tokens
+    /// itself. A refresh's token is lent once `listen` has ended, and a sign-in returns then.
+    ///
+    /// It runs beside any [`store`](Self::store), one call at a time for each account, and its failure
+    /// counts as a failed save. So it is tried again, and after [`Policy::save_patience`] the token is lent
+    /// all the same. The tries go on until one succeeds, or until a store has the token.
+    ///
+    /// ```
+    /// # use tokenkeeper::{FnClient, Provider};
+    /// # let provider = Provider::oauth2("https://id.example.com/token", "my-client");
+    /// # let builder = FnClient::builder_blocking(provider, |_| unimplemented!());
+    /// # async fn save(_: Option<&str>) -> std::io::Result<()> { Ok(()) }
+    /// let keeper = builder.on_token(async |new| Ok(save(new.refresh_token()).await?)).build_keeper()?;
+    /// # Ok::<(), tokenkeeper::Error>(())
+    /// ```
+    pub fn on_token<F>(mut self, listen: impl Fn(NewToken) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Heard> + MaybeSend + 'static,
+    {
+        self.assembly.options.listener = Some(listener::boxed(listen));
+        self
+    }
+
     /// Changes timings and limits.
     pub fn policy(mut self, change: impl FnOnce(&mut Policy)) -> Self {
         change(&mut self.assembly.options.policy);
@@ -188,81 +199,18 @@ impl<A: Adapter> ClientBuilder<A> {
             None => A::assemble(self.http, self.assembly),
         }
     }
-}
 
-impl Assembly {
-    /// Whether the user has called [`ClientBuilder::http`].
-    pub fn has_own_http(&self) -> bool {
-        self.has_own_http
-    }
-
-    /// Sets the runtime, unless the user has.
-    pub fn default_runtime(mut self, runtime: impl Runtime) -> Self {
-        self.options.runtime.get_or_insert_with(|| Arc::new(runtime));
-        self
-    }
-
-    /// What [`ClientBuilder::timeout`] has set. The session applies it to a [`Call`](crate::transport::Call)
-    /// that states none, so do not state the HTTP client's own then.
-    pub fn timeout(&self) -> Option<Duration> {
-        self.timeout
-    }
-
-    /// Whether the user has called [`ClientBuilder::max_redirects`].
-    pub fn has_own_redirect_limit(&self) -> bool {
-        self.has_own_redirect_limit
-    }
-
-    /// Lowers the limit on redirects to the HTTP client's own, unless the user has set ours.
-    pub fn limit_redirects(mut self, limit: u32) -> Self {
-        if !self.has_own_redirect_limit {
-            self.options.policy.max_redirects = self.options.policy.max_redirects.min(limit);
-        }
-        self
-    }
-
-    /// Checks the settings and makes the session. [`ClientBuilder::token_http`] replaces `sender`.
+    /// Makes only the keeper, for code that sends its own requests. It needs no [`origin`](Self::origin).
     ///
     /// # Errors
     ///
-    /// [`Misconfigured`](ErrorKind::Misconfigured), naming the setting at fault.
-    pub fn finish(self, sender: TokenSender) -> Result<Session, Error> {
-        let Self {
-            provider, origins, options, format, keeper, sender: own_sender, timeout, ..
-        } = self;
-        if format.is_some() && options.backend.is_none() {
-            let message = "a format needs a place; add .store(…)";
-            return Err(Error::new(ErrorKind::Misconfigured, message));
-        }
-        let sender = own_sender.unwrap_or(sender);
-        let protocol = Arc::new(Protocol::new(provider, origins, &options.policy)?);
-        protocol.require_origin()?;
-        let keeper = match keeper {
-            Some(_) if options.backend.is_some() || options.seed.is_some() => {
-                let message = "a store or seed would have no effect beside .keeper(…); set it \
-                               where that keeper is built";
-                return Err(Error::new(ErrorKind::Misconfigured, message));
-            }
-            Some(keeper) => {
-                if let Some(first) = &keeper.driver.setup.exchanger {
-                    protocol.require_covered_by(&first.protocol)?;
-                }
-                keeper
-            }
-            None => {
-                let Options { policy, backend, seed, runtime } = options;
-                let mut env = Environment::new(policy, runtime, backend);
-                if let Some(format) = format {
-                    env.backend = env.backend.map(|backend| {
-                        backend.in_format(format, Arc::clone(&env.policy), Arc::clone(&env.runtime))
-                    });
-                }
-                let exchanger = Exchanger::new(Arc::clone(&protocol), sender, &env);
-                let seed = seed.or_else(|| protocol.default_seed());
-                Keeper::start(Setup::for_provider(env, exchanger)?, seed)
-            }
-        };
-        Ok(Session::new(keeper, protocol, timeout))
+    /// As for [`build`](Self::build).
+    pub fn build_keeper(mut self) -> Result<Keeper, Error> {
+        let place = Arc::new(OnceLock::new());
+        self.assembly.keeper_only = Some(Arc::clone(&place));
+        self.build()?;
+        let message = "this adapter has made no keeper; it must call Assembly::finish";
+        place.get().cloned().ok_or_else(|| misconfigured(message))
     }
 }
 
@@ -288,11 +236,5 @@ impl Adapter for Session {
 impl<A: Adapter> fmt::Debug for ClientBuilder<A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("ClientBuilder").field(&self.assembly).finish()
-    }
-}
-
-impl fmt::Debug for Assembly {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Assembly").field("provider", &self.provider).finish_non_exhaustive()
     }
 }

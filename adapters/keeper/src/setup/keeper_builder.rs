@@ -4,10 +4,11 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokenkeeper_core::wire::Binding;
 
 use super::closure::Closure;
-use super::{AudienceSetup, Environment, Options, Setup};
-use crate::runtime::{MaybeSend, Runtime};
+use super::{AudienceSetup, Options, Setup};
+use crate::driver::listener::{self, Heard};
+use crate::runtime::{self, MaybeSend, Runtime};
 use crate::store::{Backend, Store};
-use crate::{Error, Issued, Keeper, Policy, Refresh};
+use crate::{Error, Issued, Keeper, NewToken, Policy, Refresh};
 
 /// Sets up a [`Keeper`] around a refresher of your own.
 #[must_use]
@@ -16,6 +17,7 @@ pub struct KeeperBuilder<T> {
     options: Options<T>,
     self_service: bool,
     binding: Binding,
+    default_runtime: fn() -> Arc<dyn Runtime>,
 }
 
 impl<T: Send + Sync + 'static> Keeper<T> {
@@ -24,6 +26,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     /// The kind of an [`Error`] that it returns decides what follows: a transient one is retried,
     /// and [`NeedsReauth`](crate::ErrorKind::NeedsReauth) stops calls until a sign-in. The future
     /// is dropped after [`Policy::exchange_timeout`], and on a sign-in or sign-out.
+    ///
+    /// With the `tokio` feature, the closure may use tokio's I/O and timers. It cannot borrow from a
+    /// caller, since a refresh has to outlive the caller who began it.
     pub fn builder<F>(
         refresher: impl Fn(Refresh<T>) -> F + Send + Sync + 'static,
     ) -> KeeperBuilder<T>
@@ -35,6 +40,7 @@ impl<T: Send + Sync + 'static> Keeper<T> {
             options: Options::default(),
             self_service: true,
             binding: Binding::new(),
+            default_runtime: runtime::default_with_tokio,
         }
     }
 
@@ -46,8 +52,9 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub fn builder_blocking(
         refresher: impl Fn(Refresh<T>) -> Result<Issued<T>, Error> + Send + Sync + 'static,
     ) -> KeeperBuilder<T> {
-        Self::builder(super::closure::blocking(refresher)).policy(|policy| {
-            policy.max_concurrent_exchanges = crate::runtime::threads::MAX_BLOCKING_EXCHANGES;
+        let builder = Self::builder(super::closure::blocking(refresher));
+        KeeperBuilder { default_runtime: runtime::default, ..builder }.policy(|policy| {
+            policy.max_concurrent_exchanges = runtime::threads::MAX_BLOCKING_EXCHANGES;
         })
     }
 }
@@ -83,14 +90,23 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
         self
     }
 
+    /// Tells `listen` of each new credential, as [`ClientBuilder::on_token`](crate::ClientBuilder::on_token)
+    /// does. Keep the credential out of its error.
+    pub fn on_token<F>(mut self, listen: impl Fn(NewToken<T>) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Heard> + MaybeSend + 'static,
+    {
+        self.options.listener = Some(listener::boxed(listen));
+        self
+    }
+
     /// Changes timings and limits.
     pub fn policy(mut self, change: impl FnOnce(&mut Policy)) -> Self {
         change(&mut self.options.policy);
         self
     }
 
-    /// Runs renewals on `runtime`, not on the library's threads. A refresher that uses tokio's
-    /// I/O needs this.
+    /// Runs renewals on `runtime`, not on the library's threads.
     pub fn runtime(mut self, runtime: impl Runtime) -> Self {
         self.options.runtime = Some(Arc::new(runtime));
         self
@@ -98,10 +114,10 @@ impl<T: Send + Sync + 'static> KeeperBuilder<T> {
 
     /// Makes the keeper. Nothing is fetched or loaded until its first use.
     pub fn build(self) -> Keeper<T> {
-        let Self { refresher, options, self_service, binding } = self;
-        let Options { policy, backend, seed, runtime } = options;
-        let layout = backend.as_ref().map(|backend| backend.layout(binding, &policy, self_service));
-        let env = Environment::new(policy, runtime, backend);
+        let Self { refresher, mut options, self_service, binding, default_runtime } = self;
+        options.runtime.get_or_insert_with(default_runtime);
+        let (env, seed) = options.finish();
+        let layout = env.backend.as_ref().map(|it| it.layout(binding, &env.policy, self_service));
         Keeper::start(Setup::new(env, refresher, self_service, AudienceSetup::sole(layout)), seed)
     }
 }

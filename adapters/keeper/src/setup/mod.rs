@@ -3,21 +3,25 @@
 //! A provider becomes a set-up in [`Setup::for_provider`] alone, whether it is a client's or one
 //! account's, and with all its audiences. So none of them escapes a check.
 
+pub(crate) mod assembly;
 pub(crate) mod client_builder;
 mod closure;
 mod credential;
 pub(crate) mod keeper_builder;
+pub(crate) mod lookup;
 
 use std::sync::Arc;
 
 use credential::CredentialType;
+use lookup::Lookup;
 use tokenkeeper_core::machine::{Role, Slots};
 
+use crate::driver::listener::Listener;
 use crate::driver::{Credential, fleet::Fleet, limiter::Limiter, refresher::Refresher};
 use crate::exchange::Exchanger;
 use crate::runtime::{self, Runtime};
 use crate::store::{Backend, Layout};
-use crate::{Error, Issued, Policy, Tokens};
+use crate::{Error, ErrorKind, Issued, Policy, Tokens};
 
 /// The settings that both builders have.
 struct Options<T> {
@@ -25,6 +29,7 @@ struct Options<T> {
     backend: Option<Backend<T>>,
     seed: Option<Issued<T>>,
     runtime: Option<Arc<dyn Runtime>>,
+    listener: Option<Listener<T>>,
 }
 
 /// What does not depend on where the credential comes from.
@@ -32,6 +37,7 @@ pub(crate) struct Environment<T> {
     pub policy: Arc<Policy>,
     pub runtime: Arc<dyn Runtime>,
     pub backend: Option<Backend<T>>,
+    listener: Option<Listener<T>>,
     /// The slots at the token endpoint.
     pub limiter: Arc<Limiter>,
     /// `None` outside a set of accounts.
@@ -50,6 +56,8 @@ pub(crate) struct Setup<T: 'static> {
     pub exchanger: Option<Arc<Exchanger>>,
     /// Why every call fails, for an account whose provider could not be had.
     pub fault: Option<Error>,
+    /// `Some` if it only stands in for one whose provider is yet to be looked up.
+    pub lookup: Option<Box<Lookup<T>>>,
 }
 
 pub(crate) struct AudienceSetup<T> {
@@ -62,16 +70,32 @@ pub(crate) struct AudienceSetup<T> {
 
 impl<T> Default for Options<T> {
     fn default() -> Self {
-        Self { policy: Policy::default(), backend: None, seed: None, runtime: None }
+        Self { policy: Policy::default(), backend: None, seed: None, runtime: None, listener: None }
+    }
+}
+
+impl<T> Options<T> {
+    /// The environment, and the seed.
+    fn finish(self) -> (Environment<T>, Option<Issued<T>>) {
+        let Self { policy, backend, seed, runtime, listener } = self;
+        if backend.as_ref().is_some_and(|backend| backend.store.needs_runtime()) {
+            runtime::keep_for_good();
+        }
+        let runtime = runtime.unwrap_or_else(runtime::default);
+        let policy = Arc::new(policy);
+        let limiter = Limiter::new(Slots::new(Arc::clone(&policy)), &runtime);
+        (Environment { policy, runtime, backend, listener, limiter, fleet: None }, seed)
     }
 }
 
 impl<T> Environment<T> {
-    fn new(policy: Policy, runtime: Option<Arc<dyn Runtime>>, backend: Option<Backend<T>>) -> Self {
-        let runtime = runtime.unwrap_or_else(runtime::default);
-        let policy = Arc::new(policy);
-        let limiter = Limiter::new(Slots::new(Arc::clone(&policy)), &runtime);
-        Self { policy, runtime, backend, limiter, fleet: None }
+    /// The same, with slots and a breaker that are `limiter`'s.
+    pub(crate) fn limited_by(&self, limiter: Arc<Limiter>) -> Self {
+        Self { limiter, ..self.clone() }
+    }
+
+    pub(crate) fn new_limiter(&self) -> Arc<Limiter> {
+        Limiter::new(Slots::new(Arc::clone(&self.policy)), &self.runtime)
     }
 }
 
@@ -93,6 +117,10 @@ impl Setup<Tokens> {
             protocol.require_no_stored_key()?;
         }
         protocol.require_grant()?;
+        if protocol.needs_registration() && cfg!(not(feature = "sign-in")) {
+            let message = "a resource or a registration needs tokenkeeper's sign-in feature";
+            return Err(Error::new(ErrorKind::Misconfigured, message));
+        }
 
         let self_service = protocol.is_self_service();
         let one_of_several = |name: Option<&str>| {
@@ -130,13 +158,19 @@ impl<T: Credential> Setup<T> {
             audiences,
             exchanger: None,
             fault: None,
+            lookup: None,
         }
     }
 
     pub(crate) fn in_fleet(&self, fleet: Arc<Fleet>) -> Self {
         let mut setup = self.clone();
-        setup.env.fleet = Some(fleet);
-        setup
+        setup.env.fleet = Some(Arc::clone(&fleet));
+        let join = move |found: &Self| found.in_fleet(Arc::clone(&fleet));
+        Self { lookup: self.lookup.as_ref().map(|lookup| lookup.then(join)), ..setup }
+    }
+
+    pub(crate) fn listener(&self) -> Option<&Listener<T>> {
+        self.env.listener.as_ref().filter(|_| self.lookup.is_none())
     }
 
     /// For an account whose every call is to fail with `fault`.
@@ -158,12 +192,14 @@ impl<T> Clone for Environment<T> {
             policy: Arc::clone(&self.policy),
             runtime: Arc::clone(&self.runtime),
             backend: self.backend.clone(),
+            listener: self.listener.clone(),
             limiter: Arc::clone(&self.limiter),
             fleet: self.fleet.clone(),
         }
     }
 }
 
+/// A lookup is one driver's alone, so it is left out.
 impl<T> Clone for Setup<T> {
     fn clone(&self) -> Self {
         Self {
@@ -172,6 +208,7 @@ impl<T> Clone for Setup<T> {
             audiences: Arc::clone(&self.audiences),
             exchanger: self.exchanger.clone(),
             fault: self.fault.clone(),
+            lookup: None,
             ..*self
         }
     }

@@ -11,7 +11,7 @@ use tokenkeeper_core::wire::{Protocol, TokenCall};
 
 use super::{join_handle::JoinHandle, shelf};
 use crate::driver::Driver;
-use crate::driver::waiting::ask_for_completion;
+use crate::driver::waiting::{ask_for_completion, look_up};
 use crate::exchange::{Exchanger, resource::Freshness};
 use crate::runtime::{self, Runtime, system::secure_random};
 use crate::{Error, ErrorKind, Issued, Reply, Tokens};
@@ -22,7 +22,8 @@ pub(super) struct Calls {
 }
 
 impl Calls {
-    pub(super) fn of(driver: &Arc<Driver<Tokens>>) -> Result<Arc<Self>, Error> {
+    pub(super) async fn of(driver: &Arc<Driver<Tokens>>) -> Result<Arc<Self>, Error> {
+        let driver = look_up(driver, true).await?;
         driver.setup.fault.clone().map_or(Ok(()), Err)?;
         let exchanger = driver.setup.exchanger.clone().ok_or_else(|| {
             Error::new(ErrorKind::Usage, "this keeper has a refresher of your own, and no provider")

@@ -15,6 +15,8 @@ use crate::{Error, ErrorKind};
 
 /// It works with any runtime or none, and a person does not notice this much.
 const POLL: Duration = Duration::from_millis(10);
+/// How long a browser that does not read its page can hold up the sign-in.
+const PAGE_PATIENCE: Duration = Duration::from_secs(2);
 /// Past this, the oldest connection is closed.
 const MAX_CONNECTIONS: usize = 64;
 
@@ -114,7 +116,22 @@ impl Visitor {
         self.send(&Landing::page(result));
     }
 
-    /// A page fits in the socket's buffer, and a browser that has gone needs none.
+    /// Sends a reply of any size, for as long as the browser takes it.
+    pub(super) async fn show(mut self, mut reply: &[u8]) {
+        let mut patience = PAGE_PATIENCE;
+        while !reply.is_empty() && !patience.is_zero() {
+            match self.0.write(reply) {
+                Ok(count @ 1..) => reply = &reply[count..],
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
+                    Delay::new(POLL).await;
+                    patience = patience.saturating_sub(POLL);
+                }
+                Ok(0) | Err(_) => return,
+            }
+        }
+    }
+
+    /// Our own page fits in the socket's buffer, and a browser that has gone needs none.
     fn send(mut self, reply: &str) {
         let _ = self.0.write_all(reply.as_bytes());
     }

@@ -16,9 +16,9 @@ use calls::Calls;
 use listener::LoopbackListener;
 pub use pending::SignIn;
 pub(crate) use pending::Waiting;
-use prepare::{Prepared, prepare};
+use prepare::{as_known_client, prepare};
 use tokenkeeper_core::wire::Protocol;
-use tokenkeeper_core::wire::sign_in::{Authorization, Registration};
+use tokenkeeper_core::wire::sign_in::Authorization;
 
 use crate::exchange::resource::Freshness;
 use crate::{Error, Keeper};
@@ -68,7 +68,7 @@ impl Keeper {
     /// If the server cannot be reached or has no such flow, if the port is taken, or if the store
     /// could not keep the sign-in.
     pub async fn begin_sign_in(&self, flow: SignInFlow) -> Result<SignIn, Error> {
-        let calls = Calls::of(&self.driver)?;
+        let calls = Calls::of(&self.driver).await?;
         let redirect_uri = match flow {
             SignInFlow::Browser => "http://127.0.0.1:0/callback".into(),
             SignInFlow::BrowserAt(uri) => uri,
@@ -101,7 +101,8 @@ impl Keeper {
         let start = |calls: Arc<Calls>, protocol: Arc<Protocol>, Route(uri)| async move {
             calls.authorize(&protocol, &uri).await
         };
-        Calls::of(&self.driver)?
+        Calls::of(&self.driver)
+            .await?
             .run(|calls| begin(calls, redirect_uri.into(), start))
             .await
             .map(WebSignIn)
@@ -126,15 +127,41 @@ impl Keeper {
         let kept = kept.to_owned();
         let callback = callback.to_owned();
         let finish = |calls: Arc<Calls>| async move {
-            let Prepared { mut protocol, known, .. } = prepare(&calls, Freshness::Usual).await?;
-            if protocol.needs_registration() {
-                let client = Registration::choose(&protocol, known.as_ref())?;
-                protocol = Arc::new(client.ok_or_else(Registration::missing)?.apply(&protocol));
-            }
+            let protocol = as_known_client(&calls).await?;
             let step = Authorization::redeem(&protocol, &kept, &callback, calls.now());
             calls.redeem(&step.inspect_err(|error| calls.refused(error))?).await
         };
-        Calls::of(&self.driver)?.run(finish).await
+        Calls::of(&self.driver).await?.run(finish).await
+    }
+
+    /// Signs in with an authorization code that your app has obtained by itself. Give the `redirect_uri`
+    /// that its request had, and the PKCE `verifier` if there was one.
+    ///
+    /// **Check the callback's `state` first**, since nothing here can tell whose code it is.
+    ///
+    /// # Errors
+    ///
+    /// [`NeedsReauth`](crate::ErrorKind::NeedsReauth) if the server refuses the code. Otherwise as for a
+    /// refresh, or for [`sign_in`](Self::sign_in).
+    ///
+    /// # Cancel safety
+    ///
+    /// Once the code is on its way, it goes on if this future is dropped.
+    pub async fn redeem_code(
+        &self,
+        code: &str,
+        redirect_uri: &str,
+        verifier: Option<&str>,
+    ) -> Result<(), Error> {
+        let [code, redirect_uri] = [code, redirect_uri].map(String::from);
+        let verifier = verifier.map(String::from);
+        let redeem = |calls: Arc<Calls>| async move {
+            let protocol = as_known_client(&calls).await?;
+            let step =
+                Authorization::redeem_code(&protocol, &code, &redirect_uri, verifier.as_deref());
+            calls.redeem(&step?).await
+        };
+        Calls::of(&self.driver).await?.run(redeem).await
     }
 
     /// [Signs out](Self::sign_out), and has the server revoke the newest refresh token (RFC 7009).
@@ -149,7 +176,7 @@ impl Keeper {
     ///
     /// Once polled, it goes on if this future is dropped.
     pub async fn revoke(&self) -> Result<(), Error> {
-        match Calls::of(&self.driver) {
+        match Calls::of(&self.driver).await {
             Ok(calls) => calls.run(revoke::revoke).await,
             Err(error) => self.sign_out().await.and(Err(revoke::not_told(&error))),
         }
@@ -165,7 +192,7 @@ impl Keeper {
         let find = |calls: Arc<Calls>| async move {
             Ok(prepare(&calls, Freshness::Usual).await?.protocol.issuer().map(String::from))
         };
-        Calls::of(&self.driver)?.run(find).await
+        Calls::of(&self.driver).await?.run(find).await
     }
 
     /// See [`issuer`](Self::issuer).
@@ -186,6 +213,16 @@ impl Keeper {
     /// See [`finish_web_sign_in`](Self::finish_web_sign_in).
     pub fn finish_web_sign_in_blocking(&self, kept: &str, callback: &str) -> Result<(), Error> {
         self.block_on(self.finish_web_sign_in(kept, callback))
+    }
+
+    /// See [`redeem_code`](Self::redeem_code).
+    pub fn redeem_code_blocking(
+        &self,
+        code: &str,
+        redirect_uri: &str,
+        verifier: Option<&str>,
+    ) -> Result<(), Error> {
+        self.block_on(self.redeem_code(code, redirect_uri, verifier))
     }
 
     /// See [`revoke`](Self::revoke).

@@ -3,11 +3,13 @@ use std::sync::{Arc, Weak};
 
 use async_lock::OnceCell;
 use futures_lite::future::or;
+use http::Response;
 use tokenkeeper_core::wire::Protocol;
-use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode};
+use tokenkeeper_core::wire::sign_in::{Authorization, DeviceCode, Landing};
 
 use super::listener::{LoopbackListener, Visitor};
 use super::{calls::Calls, join_handle::JoinHandle};
+use crate::sync::Mutex;
 use crate::{Error, ErrorKind, Keeper, runtime};
 
 /// A sign-in that waits for the user. It goes on in the background until it is finished, cancelled
@@ -30,7 +32,10 @@ struct Browser {
     calls: Arc<Calls>,
     protocol: Arc<Protocol>,
     authorization: Authorization,
+    page: Mutex<Option<Page>>,
 }
+
+type Page = Box<dyn FnOnce(Result<(), &Error>) -> Response<String> + Send>;
 
 /// A browser's sign-in, as the next one has to know it. It does not keep the sign-in alive.
 pub(crate) struct Waiting {
@@ -76,7 +81,7 @@ impl SignIn {
         listener: LoopbackListener,
     ) -> Self {
         let url = authorization.url().into();
-        let browser = Arc::new(Browser { calls, protocol, authorization });
+        let browser = Arc::new(Browser { calls, protocol, authorization, page: Mutex::default() });
         let interruption = Arc::<OnceCell<Redeemed>>::default();
         let work = Arc::clone(&browser).run(listener, Arc::clone(&interruption));
         let Calls { driver, exchanger } = &*browser.calls;
@@ -94,6 +99,27 @@ impl SignIn {
             interruption,
             task,
         }))
+    }
+
+    /// Shows your own page, or a redirect, to the browser that comes back. `page` is told how the sign-in
+    /// went. An error may quote the callback, so escape its text. Call this before you show the URL.
+    ///
+    /// ```no_run
+    /// # use tokenkeeper::{Keeper, SignInFlow, http::Response};
+    /// # fn sign_in(keeper: Keeper) -> Result<(), tokenkeeper::Error> {
+    /// let sign_in = keeper.begin_sign_in_blocking(SignInFlow::Browser)?.landing_page(|result| {
+    ///     Response::new(if result.is_ok() { "<h1>Welcome</h1>" } else { "<h1>Sorry</h1>" }.into())
+    /// });
+    /// # Ok(()) }
+    /// ```
+    pub fn landing_page(
+        self,
+        page: impl FnOnce(Result<(), &Error>) -> Response<String> + Send + 'static,
+    ) -> Self {
+        if let Some(browser) = &self.0.browser {
+            *browser.page.lock() = Some(Box::new(page));
+        }
+        self
     }
 
     /// Where the user signs in. Always print it, since no browser may open.
@@ -160,8 +186,13 @@ impl Browser {
         let ended = runtime::within(self.calls.runtime(), span, waiting).await;
         let (step, visitor) = ended.ok_or_else(|| Authorization::timed_out_for(&self.protocol))?;
         let result = async { self.calls.redeem(&step?).await }.await;
-        if let Some(visitor) = visitor {
-            visitor.tell(&result);
+        let page = self.page.lock().take();
+        match (visitor, page) {
+            (Some(visitor), Some(page)) => {
+                visitor.show(&Landing::own_page(page(result.as_ref().copied()))).await;
+            }
+            (Some(visitor), None) => visitor.tell(&result),
+            (None, _) => {}
         }
         result
     }

@@ -53,6 +53,16 @@ pub(super) async fn prepare(calls: &Calls, freshness: Freshness) -> Result<Prepa
     Ok(Prepared { protocol, held, known })
 }
 
+/// The protocol for a sign-in that has begun, and so registers no client.
+pub(super) async fn as_known_client(calls: &Calls) -> Result<Arc<Protocol>, Error> {
+    let Prepared { protocol, known, .. } = prepare(calls, Freshness::Usual).await?;
+    if !protocol.needs_registration() {
+        return Ok(protocol);
+    }
+    let client = Registration::choose(&protocol, known.as_ref())?;
+    Ok(Arc::new(client.ok_or_else(Registration::missing)?.apply(&protocol)))
+}
+
 /// Does all that a sign-in's save will, but the writing.
 async fn try_store(calls: &Calls) -> Result<Stored, Error> {
     let driver = &calls.driver;

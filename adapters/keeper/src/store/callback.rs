@@ -108,6 +108,10 @@ impl Store for CallbackStore {
         .await
     }
 
+    fn needs_runtime(&self) -> bool {
+        false
+    }
+
     fn describe(&self, _: &str) -> String {
         "the app's store".into()
     }

@@ -21,6 +21,11 @@ pub(crate) struct RecordState {
 }
 
 impl RecordState {
+    /// For another audience of the same sign-in, in an app's own format.
+    pub(crate) fn sibling(&mut self) -> Self {
+        Self { mirror: Some(Box::new(self.mirror().sibling())), ..Self::default() }
+    }
+
     fn mirror(&mut self) -> &mut Mirror {
         self.mirror.get_or_insert_default()
     }

@@ -292,6 +292,10 @@ impl<S: Store> Store for EncryptedStore<S> {
         self.inner.list(cursor, limit).await
     }
 
+    fn needs_runtime(&self) -> bool {
+        self.inner.needs_runtime()
+    }
+
     fn describe(&self, key: &str) -> String {
         self.inner.describe(key)
     }

@@ -16,6 +16,7 @@ pub(crate) trait AnyStore: Send + Sync {
     fn load<'a>(&'a self, key: &'a str, limit: usize) -> Fallible<'a, Option<Vec<u8>>>;
     fn list<'a>(&'a self, cursor: Option<&'a str>, limit: usize) -> Fallible<'a, Keys>;
     fn migrate<'a>(&'a self, key: &'a str, record: &'a [u8]) -> Fallible<'a, ()>;
+    fn needs_runtime(&self) -> bool;
     fn describe(&self, key: &str) -> String;
     fn watch(&self, key: &str, changed: Watcher);
 }
@@ -48,6 +49,10 @@ impl<S: Store> AnyStore for S {
 
     fn migrate<'a>(&'a self, key: &'a str, record: &'a [u8]) -> Fallible<'a, ()> {
         Box::pin(Store::migrate(self, key, None, record))
+    }
+
+    fn needs_runtime(&self) -> bool {
+        Store::needs_runtime(self)
     }
 
     fn describe(&self, key: &str) -> String {

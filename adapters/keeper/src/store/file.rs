@@ -148,6 +148,10 @@ impl Store for FileStore {
         Ok((keys, next))
     }
 
+    fn needs_runtime(&self) -> bool {
+        false
+    }
+
     fn describe(&self, key: &str) -> String {
         self.path(key).display().to_string()
     }

@@ -148,6 +148,12 @@ pub trait Store: Send + Sync + 'static {
         async { Err(Error::new(ErrorKind::Usage, "this store cannot list its records")) }
     }
 
+    /// Whether it may keep a connection that a renewal has opened. The library's tokio runtime then stays
+    /// for good, since that connection would die with it. Optional: by default it may.
+    fn needs_runtime(&self) -> bool {
+        true
+    }
+
     /// Says where the record is, for error messages. No secrets.
     fn describe(&self, key: &str) -> String;
 

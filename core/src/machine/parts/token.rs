@@ -75,11 +75,21 @@ pub(crate) struct TokenCache<T> {
     generation: u64,
     /// No token has been handed out yet, so the program may be about to exit.
     is_first_use: bool,
+    /// Our last exchange was for a caller who needs a token that lasts. Another process's token leaves
+    /// this as it is, or two such processes would keep outbidding each other.
+    is_bought_to_last: bool,
 }
 
 impl<T> TokenCache<T> {
     pub(crate) fn new(seed: Option<Cached<T>>, is_first_use: bool) -> Self {
-        Self { current: seed, staged: None, epoch: 0, generation: 0, is_first_use }
+        Self {
+            current: seed,
+            staged: None,
+            epoch: 0,
+            generation: 0,
+            is_first_use,
+            is_bought_to_last: false,
+        }
     }
 
     pub(crate) fn current(&self) -> Option<&Cached<T>> {
@@ -107,12 +117,21 @@ impl<T> TokenCache<T> {
         self.is_first_use = false;
     }
 
+    pub(crate) fn is_bought_to_last(&self) -> bool {
+        self.is_bought_to_last
+    }
+
+    pub(crate) fn set_bought_to_last(&mut self, is_so: bool) {
+        self.is_bought_to_last = is_so;
+    }
+
     /// Forgets all about the last sign-in, so that nothing of it can come back (G8).
     pub(crate) fn begin_epoch(&mut self) {
         self.epoch += 1;
         self.generation += 1;
         self.current = None;
         self.staged = None;
+        self.is_bought_to_last = false;
     }
 
     /// Puts in a token that nobody has been lent, with no new generation.

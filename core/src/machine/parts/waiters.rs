@@ -12,6 +12,8 @@ pub(crate) enum Awaited {
     Send,
     /// A good token of the sign-in that the request was first sent as.
     Resend,
+    /// A token that has so long left, or else the result of an exchange.
+    Lasting { seconds: u32 },
     /// The result of an exchange.
     Forced,
     /// The save of a sign-in or sign-out.
@@ -27,13 +29,22 @@ pub(crate) enum Awaited {
 }
 
 impl Awaited {
+    pub(crate) fn lasting(span: Duration) -> Self {
+        let seconds = span.as_secs().saturating_add((span.subsec_nanos() > 0).into());
+        Self::Lasting { seconds: seconds.try_into().unwrap_or(u32::MAX) }
+    }
+
+    pub(crate) fn is_lasting(self) -> bool {
+        matches!(self, Self::Lasting { .. })
+    }
+
     /// Whether a token that is already there would do.
     pub(crate) fn takes_any_token(self) -> bool {
         matches!(self, Self::Token | Self::Send | Self::Resend)
     }
 
     pub(crate) fn is_for_token(self) -> bool {
-        self.takes_any_token() || self == Self::Forced
+        self.takes_any_token() || self.is_lasting() || self == Self::Forced
     }
 
     /// The others are bounded by the deadline of each step that they wait for.

@@ -106,7 +106,7 @@ impl<T: Clone> Machine<T> {
         self.token.mark_used();
         self.announce_sign_in(cx);
         if self.good_token(cx.now).is_some() {
-            self.wake_with_token(cx, Awaited::is_for_token, false);
+            self.wake_with_token(cx, |it| it.is_for_token() && !it.is_lasting(), false);
         }
         self.review_demand(cx);
         self.save_sign_in(cx);

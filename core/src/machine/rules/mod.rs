@@ -4,6 +4,7 @@ mod answers;
 mod audiences;
 mod calls;
 mod interruptions;
+mod lasting;
 mod reconcile;
 mod rejections;
 mod results;

@@ -13,8 +13,11 @@ impl<T: Clone> Machine<T> {
             Comparison::Behind(None) => {}
             Comparison::Behind(Some(stored)) => self.note_replaced(&stored),
             Comparison::Same { is_newly_refused } => {
-                // If anything was unsaved, the save landed though its acknowledgement did not.
-                self.saved(cx);
+                // If anything was unsaved, the save landed though its acknowledgement did not. A
+                // listener may still have missed it, but cannot keep the lock from others for long.
+                if !self.listened || !self.replica.is_unsaved() || self.replica.is_save_overdue() {
+                    self.saved(cx);
+                }
                 if is_newly_refused {
                     self.heed_refusal(cx);
                 }

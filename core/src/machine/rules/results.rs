@@ -91,6 +91,7 @@ impl<T: Clone> Machine<T> {
         match self.token.take_staged() {
             Some(Ok(token)) if token.is_good(cx.now) => {
                 self.publish(cx.now, token);
+                self.token.set_bought_to_last(self.waiters.any(Awaited::is_lasting));
                 self.demand = None;
                 cx.notify(Change::Refreshed);
                 self.wake_with_token(cx, Awaited::is_for_token, true);
@@ -148,9 +149,12 @@ impl<T: Clone> Machine<T> {
         if self.token.is_staged() {
             return;
         }
+        self.review_lasting(cx);
+        let is_too_short = self.waiters.any(Awaited::is_lasting);
         let is_due = self.good_token(cx.now).map(|token| token.is_due(cx.now));
         let is_blocked = self.backoff.error(cx.now).is_some();
-        let is_wanted = self.demand.is_some() || self.waiters.any(Awaited::takes_any_token);
+        let is_wanted =
+            self.demand.is_some() || is_too_short || self.waiters.any(Awaited::takes_any_token);
         let is_forced =
             self.demand == Some(Reason::Forced) || self.waiters.any(|it| it == Awaited::Forced);
         let waits_if_due = self.token.is_first_use() || self.policy.wait_for_early_refresh;
@@ -169,7 +173,7 @@ impl<T: Clone> Machine<T> {
             _ if is_forced => Some(Reason::Forced),
             _ if is_blocked || !is_wanted => None,
             _ if self.demand == Some(Reason::KeepAlive) => self.demand,
-            Some(is_due) => is_due.then_some(Reason::Early),
+            Some(is_due) => (is_due || is_too_short).then_some(Reason::Early),
             None => Some(self.refresh_reason()),
         };
     }

@@ -141,6 +141,20 @@ impl Claims {
         Lifetime { span: span.or(self.default), end: None, refresh_in: self.refresh_in }
     }
 
+    /// The same, but a stated end that our own clock bears out at `wall` stands as it was given.
+    pub(crate) fn fresh_at(&self, wall: Duration) -> Lifetime {
+        let fresh = self.fresh();
+        let agrees = |end: &Duration| {
+            fresh.span.is_some_and(|span| {
+                end.abs_diff(wall.saturating_add(span)) <= ROUNDING.min(span / 10)
+            })
+        };
+        match self.expires_at.filter(agrees) {
+            Some(end) => Lifetime { span: None, end: Some(end), ..fresh },
+            None => fresh,
+        }
+    }
+
     /// The life of a token that may have been saved long ago.
     pub(crate) fn handed_in(&self, is_renewable: bool) -> Lifetime {
         let fresh = self.fresh();
@@ -191,8 +205,8 @@ fn instant(text: &str) -> Option<Duration> {
         Some(count) if count.as_secs() >= LOOKS_LIKE_MILLISECONDS => Some(count / 1000),
         Some(count) => Some(count),
         None => {
-            let seconds = OffsetDateTime::parse(text.trim(), &Rfc3339).ok()?.unix_timestamp();
-            Some(Duration::from_secs(seconds.try_into().ok()?))
+            let time = OffsetDateTime::parse(text.trim(), &Rfc3339).ok()?;
+            (time - OffsetDateTime::UNIX_EPOCH).try_into().ok()
         }
     }
 }

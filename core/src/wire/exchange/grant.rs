@@ -180,7 +180,7 @@ impl TokenReply<'_> {
     /// Takes the tokens in its body, and returns whether they can be sent.
     pub(crate) fn read_into(&self, tokens: &mut Tokens) -> bool {
         let claims = tokens.merge(self.layout, self.reply);
-        tokens.set_lifetime(claims.fresh());
+        tokens.set_lifetime(claims.fresh_at(self.now.wall()));
         tokens.bearer().is_some()
     }
 }

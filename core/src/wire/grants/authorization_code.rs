@@ -8,7 +8,7 @@ use crate::{Error, ErrorKind};
 
 pub(crate) struct AuthorizationCode {
     pub code: String,
-    pub verifier: String,
+    pub verifier: Option<String>,
     pub redirect_uri: String,
     pub scopes: SignInScopes,
 }
@@ -20,8 +20,12 @@ impl Grant for AuthorizationCode {
 
     fn present(&self, request: &mut TokenRequestBuilder<'_>, _: &Inputs<'_>) -> Result<(), Error> {
         request.secret_param("code", &self.code);
-        request.param("redirect_uri", &self.redirect_uri);
-        request.secret_param("code_verifier", &self.verifier);
+        if !self.redirect_uri.is_empty() {
+            request.param("redirect_uri", &self.redirect_uri);
+        }
+        if let Some(verifier) = &self.verifier {
+            request.secret_param("code_verifier", verifier);
+        }
         Ok(())
     }
 

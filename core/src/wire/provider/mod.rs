@@ -2,6 +2,7 @@
 
 pub(super) mod api;
 pub(super) mod audience;
+mod lazy;
 pub(super) mod learning;
 pub(super) mod server;
 pub(super) mod token_endpoint;
@@ -12,6 +13,7 @@ use api::{Api, ApiSettings};
 use audience::Audience;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::Method;
+use lazy::{Lookup, Part};
 use server::{Endpoint, Server};
 use token_endpoint::{ScopeUse, TokenEndpoint};
 use url::Url;
@@ -48,10 +50,11 @@ use crate::{Error, ErrorKind, Policy};
 #[derive(Clone)]
 #[must_use]
 pub struct Provider {
-    token: TokenEndpoint,
-    server: Server,
-    api: ApiSettings,
+    token: Part<TokenEndpoint>,
+    server: Part<Server>,
+    api: Part<ApiSettings>,
     plain_http: bool,
+    lookup: Option<Lookup>,
     /// The first mistake, kept for [`check`](Self::check) to report.
     fault: Option<Error>,
 }
@@ -457,10 +460,10 @@ impl Provider {
 
 impl Provider {
     pub(crate) fn new(endpoint: &str, client_id: &str, grant: impl Grant) -> Self {
-        let token = TokenEndpoint::new(endpoint, client_id, Arc::new(grant));
-        let server = Server::default();
-        let api = ApiSettings::new();
-        Self { token, server, api, plain_http: false, fault: None }
+        let token = Part::new(TokenEndpoint::new(endpoint, client_id, Arc::new(grant)));
+        let server = Part::new(Server::default());
+        let api = Part::new(ApiSettings::new());
+        Self { token, server, api, plain_http: false, lookup: None, fault: None }
     }
 
     pub(crate) fn grant(mut self, grant: impl Grant) -> Self {
@@ -479,7 +482,9 @@ impl Provider {
         origins: impl IntoIterator<Item = impl AsRef<str>>,
         policy: &Policy,
     ) -> Result<(TokenEndpoint, Option<Url>, Server, Api), Error> {
-        let Self { mut token, server, api, plain_http, fault } = self;
+        self.check_lazy()?;
+        let Self { token, server, api, plain_http, fault, .. } = self;
+        let (mut token, server, api) = (token.settings, server.settings, api.settings);
         fault.map_or(Ok(()), Err)?;
         if server.resource.is_some() {
             token.unbind_scopes();

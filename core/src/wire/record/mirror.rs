@@ -10,7 +10,10 @@
 //! | another refresh token alone | an exchange that has left our access token as it was   |
 //! | other tokens                | a refresh; or a sign-in, if we knew of none            |
 //! | no tokens, or it is gone    | a sign-out; or no record at all, if we knew of none    |
+//!
+//! A cache that is gone or damaged stands for what it last held.
 
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{fmt, time::Duration};
 
 use super::bookkeeping::{Bookkeeping, Digest, digest};
@@ -21,7 +24,7 @@ use super::view::unmask;
 use crate::error::Cause;
 use crate::machine::Record;
 use crate::wire::credential::tokens::Tokens;
-use crate::{Error, Issued, Moment, Policy};
+use crate::{Error, Issued, Moment, Policy, RecordFault};
 
 /// How many saves that were never acknowledged are still recognised.
 const MAX_WRITTEN: usize = 4;
@@ -32,9 +35,19 @@ pub struct Mirror {
     seen: Option<(Digest, Record<Tokens>)>,
     /// Written since, newest first. Any of them may have landed.
     written: Vec<(Digest, Record<Tokens>)>,
+    /// What a cache is about to hold.
+    encoded: Option<Vec<u8>>,
+    /// What a cache last held.
+    cached: Arc<Mutex<Option<Vec<u8>>>>,
 }
 
 impl Mirror {
+    /// A mirror for another audience of the same sign-in.
+    #[must_use]
+    pub fn sibling(&self) -> Self {
+        Self { cached: Arc::clone(&self.cached), ..Self::default() }
+    }
+
     /// The record that the file stands for. `bytes` is `None` if there is no file.
     ///
     /// # Errors
@@ -47,6 +60,9 @@ impl Mirror {
         policy: &Policy,
         now: Moment,
     ) -> Result<Option<Record<Tokens>>, Error> {
+        let bytes = bytes.filter(|it| !is_damaged_cache((own, format), it));
+        let cached = own.is_cache.then(|| self.cache(bytes.filter(|it| own.read(it).is_ok())));
+        let bytes = bytes.or(cached.as_ref().and_then(Option::as_deref));
         let read = |bytes| match format.check_legible(bytes).and_then(|()| own.read(bytes)) {
             // The file has more in it than our tokens.
             Err(error) if !is_blank(bytes) => Err(precious(error)),
@@ -61,8 +77,7 @@ impl Mirror {
             *written == digest && !bookkeeping.as_ref().is_some_and(|it| it.is_before(record))
         };
         if let Some(index) = self.written.iter().position(has_landed) {
-            self.written.swap(0, index);
-            self.saved();
+            self.seen = self.written.drain(..).nth(index);
         }
         let is_known = self.seen.as_ref().is_some_and(|(seen, _)| *seen == digest);
         let last = self.seen.take().map(|(_, record)| record);
@@ -100,6 +115,9 @@ impl Mirror {
     /// The store has taken the bytes that were last encoded.
     pub fn saved(&mut self) {
         self.seen = self.written.drain(..).next().or(self.seen.take());
+        if let Some(bytes) = self.encoded.take() {
+            self.cache(Some(&bytes));
+        }
     }
 
     /// The file's new bytes. Call [`saved`](Self::saved) once the store has them.
@@ -113,6 +131,7 @@ impl Mirror {
         record: &Record<Tokens>,
         previous: Option<&[u8]>,
     ) -> Result<Vec<u8>, Error> {
+        let previous = previous.filter(|it| !is_damaged_cache((own, format), it));
         let mut record = record.clone();
         unmask(&mut record);
         // A service may have only a further audience's token so far, for which no format has room.
@@ -129,8 +148,22 @@ impl Mirror {
         format.check_size(&bytes)?;
         self.written.insert(0, (digest, record));
         self.written.truncate(MAX_WRITTEN);
+        self.encoded = own.is_cache.then(|| bytes.clone());
         Ok(bytes)
     }
+
+    /// Notes any `bytes`, and gives the latest.
+    fn cache(&self, bytes: Option<&[u8]>) -> Option<Vec<u8>> {
+        let mut cached = self.cached.lock().unwrap_or_else(PoisonError::into_inner);
+        *cached = bytes.map(Vec::from).or(cached.take());
+        cached.clone()
+    }
+}
+
+/// One that is encrypted with another key is not damaged, and is never written over unasked.
+fn is_damaged_cache((own, format): (&OwnFormat, &RecordFormat), bytes: &[u8]) -> bool {
+    let read = || format.check_legible(bytes).and_then(|()| own.read(bytes));
+    own.is_cache && read().is_err_and(|it| it.record_fault().is_some_and(RecordFault::is_damage))
 }
 
 /// Whether only the refresh token has changed, as it does in a further audience's exchange.

@@ -16,6 +16,7 @@ type Write = dyn Fn(Option<&[u8]>, &Saved) -> Result<Vec<u8>, Cause> + Send + Sy
 pub struct OwnFormat {
     read: Arc<Read>,
     write: Arc<Write>,
+    pub(super) is_cache: bool,
 }
 
 impl OwnFormat {
@@ -27,7 +28,17 @@ impl OwnFormat {
         read: impl Fn(&[u8]) -> Result<Saved, Cause> + Send + Sync + 'static,
         write: impl Fn(Option<&[u8]>, &Saved) -> Result<Vec<u8>, Cause> + Send + Sync + 'static,
     ) -> Self {
-        Self { read: Arc::new(read), write: Arc::new(write) }
+        Self { read: Arc::new(read), write: Arc::new(write), is_cache: false }
+    }
+
+    /// Says that the file is a mere cache. If it is deleted or cannot be read, a keeper goes on with
+    /// what it last knew, and its next token replaces the file. Otherwise a deletion is a sign-out.
+    ///
+    /// Processes share a refresh token through the file alone. So one that has not seen another's last
+    /// refresh when the file is deleted is left with a spent token.
+    #[must_use]
+    pub fn cache(self) -> Self {
+        Self { is_cache: true, ..self }
     }
 
     pub(super) fn read(&self, bytes: &[u8]) -> Result<Saved, Error> {

@@ -136,11 +136,32 @@ impl Authorization {
         let protocol = &mut protocol.clone();
         protocol.token.add_named_scopes(named_scopes.iter().map(String::as_str));
         let scopes = step::scopes(protocol)?;
+        let verifier = Some(verifier);
         let mut step =
             step::exchange(protocol, AuthorizationCode { code, verifier, redirect_uri, scopes });
         step.token
             .set_prover(protocol.token.dpop().map(|it| it.prover(dpop_key.as_ref())).transpose()?);
         Ok(step)
+    }
+
+    /// The protocol whose token call redeems a code that the app has obtained, and checked, by itself.
+    ///
+    /// # Errors
+    ///
+    /// If the provider has no such sign-in, or the code is empty.
+    pub fn redeem_code(
+        protocol: &Protocol,
+        code: &str,
+        redirect_uri: &str,
+        verifier: Option<&str>,
+    ) -> Result<Protocol, Error> {
+        let [code, redirect_uri] = [code, redirect_uri].map(|it| String::from(tidy(it)));
+        if code.is_empty() {
+            return Err(misuse("the authorization code is empty"));
+        }
+        let verifier = verifier.map(|it| tidy(it).into());
+        let scopes = step::scopes(protocol)?;
+        Ok(step::exchange(protocol, AuthorizationCode { code, verifier, redirect_uri, scopes }))
     }
 
     /// The error for a sign-in whose deadline has passed.

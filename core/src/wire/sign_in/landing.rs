@@ -1,5 +1,10 @@
 //! The HTTP of a loopback listener (RFC 8252, section 7.3): one request in, and one page out.
 
+use http::header::{
+    CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, REFERRER_POLICY, TRANSFER_ENCODING,
+};
+use http::{HeaderValue, Response};
+
 use super::callback::MAX_BYTES;
 use crate::{Error, ErrorKind};
 
@@ -56,6 +61,26 @@ impl<'a> Landing<'a> {
              cache-control: no-store\r\nreferrer-policy: no-referrer\r\nconnection: close\r\n\r\n{body}",
             body.len()
         )
+    }
+
+    /// The whole reply for a page of the app's own. It is HTML unless it says otherwise, and the URL
+    /// that has the code is neither cached nor passed on.
+    pub fn own_page(page: Response<String>) -> Vec<u8> {
+        let (mut head, body) = page.into_parts();
+        let html = HeaderValue::from_static("text/html; charset=utf-8");
+        head.headers.entry(CONTENT_TYPE).or_insert(html);
+        head.headers.remove(TRANSFER_ENCODING);
+        head.headers.insert(CONTENT_LENGTH, body.len().into());
+        for (name, value) in
+            [(CACHE_CONTROL, "no-store"), (REFERRER_POLICY, "no-referrer"), (CONNECTION, "close")]
+        {
+            head.headers.insert(name, HeaderValue::from_static(value));
+        }
+        let mut reply = format!("HTTP/1.1 {}\r\n", head.status).into_bytes();
+        for (name, value) in &head.headers {
+            reply.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        [&reply, &b"\r\n"[..], body.as_bytes()].concat()
     }
 }
 

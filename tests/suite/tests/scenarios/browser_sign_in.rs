@@ -246,3 +246,44 @@ fn a_code_is_sent_once_and_a_token_that_cannot_be_used_is_no_sign_in() {
         assert!(!client.keeper().status().signed_in);
     }
 }
+
+#[test]
+fn the_app_s_own_page_of_any_size_greets_its_callback_and_no_stray() {
+    for (code, start) in [("good", "HTTP/1.1 200 OK"), ("bad", "HTTP/1.1 302 Found")] {
+        let rig = Rig::new();
+        let (_client, sign_in) = begin(&rig, issuer(&rig));
+        let sign_in = sign_in.landing_page(|result| match result {
+            Ok(()) => Response::new("é".repeat(4 << 20)),
+            Err(error) => Response::builder()
+                .status(302)
+                .header("location", format!("https://app.test/{}", error.code().unwrap()))
+                .body(String::new())
+                .unwrap(),
+        });
+        let stray = query(sign_in.url(), "redirect_uri").unwrap() + "?state=x&code=good";
+        assert_says(&visit(&stray), "This did not sign you in");
+        let page = visit(&callback(sign_in.url(), &format!("code={code}")));
+        let (head, body) = page.split_once("\r\n\r\n").unwrap();
+        assert!(head.starts_with(start) && head.contains("referrer-policy: no-referrer"), "{head}");
+        assert_says(&head, &format!("content-length: {}", body.len()));
+        assert_eq!(head.contains("location: https://app.test/invalid_grant"), code == "bad");
+        assert_eq!(sign_in.finish_blocking().is_ok(), code == "good");
+    }
+}
+
+#[test]
+fn a_code_that_the_app_has_obtained_is_redeemed_once_with_or_without_pkce() {
+    for verifier in [None, Some("a-verifier")] {
+        let rig = Rig::new();
+        take_codes(&rig);
+        let client = rig.service(Kind::Ureq, rig.provider());
+        let redeem = |code| client.keeper().redeem_code_blocking(code, "app://done", verifier);
+        assert_eq!(redeem(" ").unwrap_err().kind(), ErrorKind::Usage);
+        assert_eq!(redeem("bad").unwrap_err().status(), Some(400));
+        redeem("good\n").unwrap();
+        let sent = |name| form(&rig.seen("/token")[1], name);
+        assert_eq!(sent("code_verifier").as_deref(), verifier);
+        assert_eq!((sent("redirect_uri").unwrap(), rig.token_calls()), ("app://done".into(), 2));
+        assert_eq!(status(client.get("/api")), 200);
+    }
+}

@@ -1,0 +1,71 @@
+//! A caller who needs a token that has at least so long left.
+
+use crate::driver::*;
+
+#[track_caller]
+fn outlast(driver: &mut Driver, span: u64, expected: &str) {
+    driver.on(Event::Outlast(driver.ticket.unwrap(), seconds(span)), expected);
+}
+
+#[test]
+fn callers_who_need_more_share_one_exchange_and_hold_up_nobody_else() {
+    let mut driver = Driver::valid();
+    driver.pass(seconds(3000));
+    outlast(&mut driver, 600, "token 1");
+    outlast(&mut driver, 601, "wait, exchange 1 Early");
+    outlast(&mut driver, 900, "wait");
+    driver.on(Event::Acquire, "token 1");
+    driver.issued(hour(2), "Refreshed, wake 2 with token 2");
+}
+
+#[test]
+fn a_span_that_no_token_has_costs_an_exchange_for_each_half_life() {
+    let mut driver = Driver::valid();
+    outlast(&mut driver, u64::MAX, "wait, exchange 1 Early");
+    driver.issued(hour(2), "Refreshed, wake 1 with token 2");
+    driver.pass(seconds(1799));
+    driver.on(Event::Acquire, "token 2");
+    outlast(&mut driver, u64::MAX, "token 2");
+    outlast(&mut driver, 3600, "token 2");
+    // A new token would do for this one.
+    outlast(&mut driver.clone(), 3000, "wait, exchange 2 Early");
+    driver.pass(seconds(1));
+    outlast(&mut driver, u64::MAX, "wait, exchange 2 Early");
+}
+
+#[test]
+fn a_token_that_the_caller_has_just_waited_for_is_the_newest() {
+    let mut driver = Driver::self_service();
+    driver.on(Event::Acquire, "wait, exchange nothing Missing");
+    driver.issued(hour(1), "Refreshed, wake 1 with token 1");
+    outlast(&mut driver, 7200, "token 1");
+}
+
+#[test]
+fn a_failed_exchange_is_an_error_until_its_backoff_ends() {
+    let mut driver = Driver::valid();
+    outlast(&mut driver, 7200, "wait, exchange 1 Early");
+    let failure = error(ErrorKind::Misconfigured);
+    driver.failed(failure, "Failed(Misconfigured), wake 1 with Misconfigured");
+    outlast(&mut driver, 7200, "Misconfigured");
+    driver.on(Event::Acquire, "token 1");
+}
+
+#[test]
+fn a_token_in_the_store_serves_only_those_whom_it_outlasts() {
+    let mut driver = Driver::stored();
+    driver.pass(seconds(3000));
+    outlast(&mut driver, 900, "wait, lock");
+    outlast(&mut driver, 3000, "wait");
+    driver.locked("load");
+    let mut newer = record(7, 1, 2);
+    newer.expires_at = Some(driver.now.wall() + seconds(1000));
+    driver.loaded(newer, "Refreshed, wake 1 with token 2, exchange 2 Early");
+}
+
+#[test]
+fn a_sign_in_with_a_short_token_is_refreshed_for_them() {
+    let mut driver = Driver::valid();
+    outlast(&mut driver, 7200, "wait, exchange 1 Early");
+    driver.on(Event::SignIn(hour(5)), "SignedIn, done, stop, exchange 5 Early");
+}
