@@ -58,6 +58,7 @@ fn exchanges(history: &History, judgement: &mut Judgement) {
             Work::KeepAlive(_) => 1,
             _ if Some(call.account) != account => 0,
             Work::Request(..) => 4,
+            Work::Lasting(..) => 2,
             _ => 1,
         });
         let rounds = match history.has(KeepAliveTask) {

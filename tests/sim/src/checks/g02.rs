@@ -29,7 +29,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
 }
 
 /// How the result of a rotation may have been unknown `by` then.
-pub(super) fn ways_to_lose(history: &History, rotation: &Message, by: Stamp) -> [(bool, Limit); 8] {
+pub(super) fn ways_to_lose(history: &History, rotation: &Message, by: Stamp) -> [(bool, Limit); 9] {
     let &Message { life, left, fate, .. } = rotation;
     let (account, grant) = (rotation.account.unwrap_or_default(), rotation.refreshes());
     let saved = saved_at(history, rotation);
@@ -61,6 +61,7 @@ pub(super) fn ways_to_lose(history: &History, rotation: &Message, by: Stamp) -> 
         (history.any_lost_lease(account, by), Limit::LostLease),
         (history.was_overwritten(account, Stamp::default(), by), Limit::DamagedRecord),
         (is_handed_in_again && history.has(NoBookkeeping), Limit::NoBookkeeping),
+        (history.has_purged_cache(account, by), Limit::PurgedCache),
         (is_handed_in_again && has_ended, Limit::EndedSignIn),
     ]
 }

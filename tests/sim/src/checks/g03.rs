@@ -59,7 +59,7 @@ fn has_reason(history: &History, last: &Message, next: &Message) -> bool {
             |call| {
                 let is_unmet = last.left < call.ended || !call.is_ok();
                 match call.work {
-                    Work::Refresh(_) | Work::SignIn(_, Way::Again) => {
+                    Work::Refresh(_) | Work::Lasting(..) | Work::SignIn(_, Way::Again) => {
                         Some(call.account) == next.account && is_unmet
                     }
                     Work::KeepAlive(_) => next.left < call.ended,

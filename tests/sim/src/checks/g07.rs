@@ -37,12 +37,16 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
                     && it.began < sign_in.began
                     && !matches!(it.work, Work::SignIn(..))
             });
+        // A lone keeper that has signed in needs no cache to stay so.
+        let needs_no_cache = history.has(Cache)
+            && call.life == sign_in.life
+            && ![Siblings, Accounts, PlantedRecord].into_iter().any(|it| history.has(it));
         let limits = [
             (was_passed_over, Limit::NotYetSeen),
             (call.life != sign_in.life && may_have_looked_lately(history, call), Limit::NotYetSeen),
             (history.had(&[NewSettings], Stamp::default(), call.ended), Limit::OtherSettings),
             (
-                history.was_overwritten(call.account, sign_in.began, call.ended),
+                history.was_overwritten(call.account, sign_in.began, call.ended) && !needs_no_cache,
                 Limit::DamagedRecord,
             ),
             (history.has(Cookies) && history.had_wrong_clock(call.ended), Limit::NothingToPresent),

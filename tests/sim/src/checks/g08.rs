@@ -78,7 +78,7 @@ fn first_life_after(history: &History, at: Stamp) -> usize {
     history.plan.processes() + history.lives.iter().filter(|life| life.ended < at).count()
 }
 
-fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(bool, Limit); 3] {
+fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(bool, Limit); 4] {
     let was_refused =
         history.exchanges().any(|it| it.verdict == Verdict::DeadGrant && it.served < by);
     let was_answered = history.exchanges().any(|it| {
@@ -89,6 +89,7 @@ fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(boo
     });
     let is_seed = history.lives.iter().any(|life| life.seed == Some(grant));
     [
+        (history.has_purged_cache(ending.account, by), Limit::PurgedCache),
         (is_seed && was_refused && !was_answered, Limit::NewSeed),
         (history.was_overwritten(ending.account, Stamp::default(), by), Limit::DamagedRecord),
         (history.has(NoBookkeeping) && !history.has(SubjectKeeper), Limit::NoBookkeeping),

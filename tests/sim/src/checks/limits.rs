@@ -37,6 +37,7 @@ limits! {
     NoBookkeeping "sdks.md" "Without `bookkeeping`, processes share the tokens and nothing else",
     SeedForgotten "sdks.md" "A seed counts again after a restart, once the stored grant is refused or signed out",
     EmptiedFile "sdks.md" "saves a file with no token, and the others then buy theirs anew",
+    PurgedCache "sdks.md" "`purge` does not reach other processes through a cache",
     NoAccessToken "sdks.md" "Each process makes its own refresh, in turn",
     NoExpiry "sdks.md" "A token from the file is used until it is rejected",
     FurtherAudience "sdks.md" "holds only the main API's token",

@@ -19,8 +19,10 @@ mod g13;
 mod g14;
 mod independence;
 mod keep_alive;
+mod lasting;
 mod learning;
 mod limits;
+mod listener;
 mod reports;
 mod revoked;
 mod scopes;
@@ -52,7 +54,9 @@ const CHECKERS: &[fn(&History, &mut Judgement)] = &[
     closed::check,
     independence::check,
     keep_alive::check,
+    lasting::check,
     learning::check,
+    listener::check,
     reports::check,
     revoked::check,
     scopes::check,

@@ -41,6 +41,8 @@ pub struct History {
     pub writes: Vec<Write>,
     pub takeovers: Vec<Takeover>,
     pub news: Vec<News>,
+    /// Each token that a process's listener has taken.
+    pub heard: Vec<(usize, Token, Stamp)>,
     pub troubles: Vec<Trouble>,
     /// Whatever the library has printed, logged or put in an error, and has a secret in it.
     pub leaks: Vec<String>,
@@ -107,6 +109,8 @@ pub struct Call {
 pub enum Work {
     Request(Api, Route),
     Token(Api),
+    /// With at least so long left.
+    Lasting(Api, Duration),
     Refresh(Api),
     /// With this grant, in one of these ways.
     SignIn(usize, Way),
@@ -278,6 +282,7 @@ impl History {
             writes: Vec::new(),
             takeovers: Vec::new(),
             news: Vec::new(),
+            heard: Vec::new(),
             troubles: Vec::new(),
             leaks: Vec::new(),
             timeline: Vec::new(),
@@ -390,6 +395,7 @@ pub const STORE_TROUBLES: &[Feature] = &[
     Feature::LostAck,
     Feature::SlowAck,
     Feature::UnreadableRecord,
+    Feature::ListenerFails,
 ];
 
 impl Trouble {
@@ -430,7 +436,8 @@ impl Call {
     /// The API that it wants a token for.
     pub fn api(&self) -> Option<Api> {
         match self.work {
-            Work::Request(api, _) | Work::Token(api) | Work::Refresh(api) => Some(api),
+            Work::Request(api, _) | Work::Lasting(api, _) => Some(api),
+            Work::Token(api) | Work::Refresh(api) => Some(api),
             _ => None,
         }
     }

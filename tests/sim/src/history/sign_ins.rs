@@ -63,6 +63,11 @@ impl History {
         switches().filter(is_sure).filter(|call| brought < call.began).min_by_key(|call| call.ended)
     }
 
+    pub fn has_purged_cache(&self, account: usize, by: Stamp) -> bool {
+        let is_purge = |it: &Call| it.work == Work::Purge && it.account == account && it.began < by;
+        self.has(Feature::Cache) && self.calls.iter().any(is_purge)
+    }
+
     /// Whether a bare refresh token may have been handed in after its stored DPoP key was replaced.
     pub fn may_lack_key(&self, life: usize, account: usize) -> bool {
         let switches = || self.switches(life, account);

@@ -59,6 +59,14 @@ features! {
         NoBookkeeping 7,
         NoAccessToken 6,
         NoExpiry 6,
+        /// The own format is a mere cache.
+        Cache 6,
+        /// The app hears of each new token.
+        Listener 15,
+        /// Each provider is looked up at its first use.
+        LazyProvider 15,
+        /// The app reads a callback itself, and hands in the code.
+        OwnCode 8,
         Encryption 15,
         /// Processes get their key at their first restart.
         LateEncryption 5,
@@ -107,6 +115,8 @@ features! {
         Timeout 12,
         Cancel 12,
         Token 35,
+        /// A token that has at least so long left.
+        LastingToken 20,
         Refresh 60,
         SignIn 40,
         BrowserSignIn 20,
@@ -149,6 +159,8 @@ features! {
         /// The store fails every load of one record.
         UnreadableRecord 5,
         Damage 5,
+        CacheDeleted 4,
+        ListenerFails 6,
         ForeignRecord 4,
         /// Someone without the key writes a record in the clear.
         PlantedRecord 2,
@@ -195,6 +207,7 @@ const OF_SIGN_INS: &[Feature] = &[
     Seed,
     SignIn,
     BrowserSignIn,
+    OwnCode,
     SignInAgain,
     StepUp,
     Registered,
@@ -237,7 +250,9 @@ impl Feature {
             DeferredEncryption => &[LateEncryption],
             Purge => &[Accounts, MaxStaleness],
             ShortLease | LongLease => &[Lease],
-            NoBookkeeping | NoAccessToken | NoExpiry => &[OwnFormat],
+            NoBookkeeping | NoAccessToken | NoExpiry | Cache => &[OwnFormat],
+            CacheDeleted => &[Cache],
+            ListenerFails => &[Listener],
             LateEncryption | RefuseClear | WrongKey => &[Encryption],
             PlantedRecord => &[RefuseClear],
             Nonces => &[Dpop],
@@ -250,7 +265,7 @@ impl Feature {
             NewSeed => &[Seed],
             Registered => &[Resource],
             ClientsForgotten | IssuerMoves => &[Registered],
-            MixUp => &[BrowserSignIn],
+            MixUp | OwnCode => &[BrowserSignIn],
             _ => &[],
         }
     }

@@ -9,7 +9,7 @@ use crate::plan::{Feature, Plan};
 pub(super) fn own(plan: &Plan) -> OwnFormat {
     let [has_bookkeeping, has_access_token, has_expiry] =
         [Feature::NoBookkeeping, Feature::NoAccessToken, Feature::NoExpiry].map(|it| !plan.has(it));
-    OwnFormat::new(
+    let format = OwnFormat::new(
         |bytes| {
             let file: Value = serde_json::from_slice(bytes)?;
             let auth = &file["auth"];
@@ -32,5 +32,6 @@ pub(super) fn own(plan: &Plan) -> OwnFormat {
             let bookkeeping = saved.bookkeeping.as_ref().filter(|_| has_bookkeeping);
             Ok(json!({ "auth": auth, "tokenkeeper": bookkeeping }).to_string().into())
         },
-    )
+    );
+    if plan.has(Feature::Cache) { format.cache() } else { format }
 }

@@ -1,6 +1,7 @@
 //! The program that each process runs. It uses the library as the docs show, through public API alone.
 
 mod format;
+mod listener;
 mod provider;
 mod request;
 mod work;
@@ -12,8 +13,8 @@ use tokenkeeper::store::EncryptedStore;
 use tokenkeeper::transport::{Session, TokenSender};
 use tokenkeeper::{Accounts, Change, ClientBuilder, Error, Keeper, Provider, Tokens, secret};
 
-pub use provider::scopes;
 use provider::{HOSTILE_ACCOUNT, Settings};
+pub use provider::{LOOKUP, scopes};
 
 use crate::history::{Life, News};
 use crate::host::Host;
@@ -118,6 +119,7 @@ impl Client {
         provider: impl Fn(usize) -> Provider + Send + Sync + 'static,
         finish: impl FnOnce(ClientBuilder<Session>) -> ClientBuilder<Session>,
     ) -> Result<Self, Error> {
+        let provider = provider::looked_up(runtime, settings, provider);
         let ProcessRuntime { world, life } = runtime.clone();
         let sender = TokenSender::new(move |call| world.send(life, None, call.request));
         let mut builder = Session::builder(provider(0), sender)
@@ -162,6 +164,10 @@ fn with_store(
     let (store, Life { key, seed, .. }) = (Store(runtime.clone()), settings.life);
     if let Some(token) = seed.and_then(|grant| Pair::first(grant).refresh) {
         builder = builder.seed(Tokens::from_refresh_token(token.text()));
+    }
+    if settings.has(Feature::Listener) {
+        let runtime = runtime.clone();
+        builder = builder.on_token(move |new| listener::save(runtime.clone(), new));
     }
     if settings.has(Feature::OwnFormat) {
         builder = builder.store_format(format::own(&settings.plan));

@@ -1,6 +1,6 @@
 //! The providers that a set-up calls for.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tokenkeeper::{Audience, ClientAuth, DpopKey, Provider, presets};
 
@@ -8,8 +8,10 @@ use crate::history::{Life, Origin};
 use crate::host::Host;
 use crate::plan::{Feature, Plan};
 use crate::token::{ADDED_SCOPE, Api, Token};
-use crate::world::{CLIENT_SECRET, World};
+use crate::world::{CLIENT_SECRET, ProcessRuntime, World};
 
+/// How long a lazy provider takes.
+pub const LOOKUP: Duration = Duration::from_millis(2);
 pub(super) const HOSTILE_ACCOUNT: &str = "hostile";
 
 /// One process's configuration.
@@ -116,6 +118,28 @@ impl Settings {
             (true, false) => provider.dpop(),
             (true, true) => provider.dpop_with(own_key()),
         }
+    }
+}
+
+/// With `LazyProvider`, each of `provider`'s takes a moment to look up.
+pub(super) fn looked_up<P: Fn(usize) -> Provider + Send + Sync + 'static>(
+    runtime: &ProcessRuntime,
+    settings: &Settings,
+    provider: P,
+) -> impl Fn(usize) -> Provider + Send + Sync + use<P> {
+    let (clock, is_lazy) = (runtime.world.clock.clone(), settings.has(Feature::LazyProvider));
+    move |account| {
+        let (clock, found) = (clock.clone(), provider(account));
+        if !is_lazy {
+            return found;
+        }
+        Provider::lazy(move || {
+            let (delay, found) = (clock.sleep(LOOKUP), found.clone());
+            async move {
+                delay.await;
+                Ok(found)
+            }
+        })
     }
 }
 

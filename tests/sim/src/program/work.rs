@@ -87,13 +87,18 @@ impl Program {
         let user = || self.users.keeper(account);
         match work {
             Work::Request(api, route) => return self.request(call, account, api, route).await,
-            Work::Token(api) => return self.keeper(account, api)?.token().await.map(lent),
-            Work::Refresh(api) => return self.keeper(account, api)?.refresh().await.map(lent),
+            Work::Token(api) => return self.keeper(account, api).await?.token().await.map(lent),
+            Work::Lasting(api, span) => {
+                return self.keeper(account, api).await?.token_lasting(span).await.map(lent);
+            }
+            Work::Refresh(api) => {
+                return self.keeper(account, api).await?.refresh().await.map(lent);
+            }
             Work::SignIn(grant, Way::Browser | Way::StepUp) => {
                 self.sign_in_by_browser(account, grant, None).await?;
             }
             Work::SignIn(grant, Way::HandedIn) => {
-                user().sign_in(self.log_in(account, grant)?).await?
+                user().sign_in(self.log_in(account, grant).await?).await?
             }
             Work::SignIn(grant, Way::Again) => {
                 let token = Token { grant, api: None, serial: 0 };
@@ -161,10 +166,11 @@ impl Program {
     }
 
     /// The tokens that the app's own login has got.
-    fn log_in(&self, account: usize, grant: usize) -> Result<Tokens, Error> {
+    async fn log_in(&self, account: usize, grant: usize) -> Result<Tokens, Error> {
         let reply = self.world().state().token_reply(Pair::first(grant));
         let reply = Reply::new(reply.status(), reply.headers(), reply.body());
-        self.users.session.read_sign_in(&self.settings.issuer(account).url("/login"), &reply)
+        let (session, url) = (&self.users.session, self.settings.issuer(account).url("/login"));
+        once_looked_up(session.keeper(), || session.read_sign_in(&url, &reply)).await
     }
 
     async fn sign_in_by_browser(
@@ -180,6 +186,14 @@ impl Program {
         self.world().state().consent(grant, begun.url().contains(DEMANDED_SCOPE));
         let state = begun.url().split(['?', '&']).find(|pair| pair.starts_with("state="));
         let code = Token { grant, api: None, serial: 0 }.text();
+        // Scopes that a server has named are only in `kept`.
+        if self.settings.has(Feature::OwnCode)
+            && !self.settings.has(Feature::Resource)
+            && impostor.is_none()
+            && !begun.url().contains(DEMANDED_SCOPE)
+        {
+            return keeper.redeem_code(&code, CALLBACK, Some("the app's verifier")).await;
+        }
         let callback = format!("{}&code={code}&iss={}", state.unwrap_or_default(), issuer.url("/"));
         keeper.finish_web_sign_in(begun.kept(), &callback).await
     }
@@ -190,12 +204,27 @@ impl Program {
         state.history.grants.len() - 1
     }
 
-    fn keeper(&self, account: usize, api: Api) -> Result<Keeper, Error> {
+    async fn keeper(&self, account: usize, api: Api) -> Result<Keeper, Error> {
         let keeper = self.client.keeper(account);
-        if api == Api::Main { Ok(keeper) } else { keeper.audience(api.name()) }
+        if api == Api::Main {
+            return Ok(keeper);
+        }
+        once_looked_up(&keeper, || keeper.audience(api.name())).await
     }
 
     fn accounts(&self) -> &Accounts {
         self.users.accounts.as_ref().expect("the step needs accounts")
     }
+}
+
+/// Does as the error says, if `work` needs a provider that is not known yet.
+async fn once_looked_up<R>(
+    keeper: &Keeper,
+    work: impl Fn() -> Result<R, Error>,
+) -> Result<R, Error> {
+    if !work().is_err_and(|error| error.message().contains("load_status")) {
+        return work();
+    }
+    let status = keeper.load_status().await;
+    work().map_err(|error| status.error.unwrap_or(error))
 }

@@ -43,6 +43,7 @@ impl Run {
                 Work::Request(api, Route::CancelledAfter(Duration::from_millis(roll as u64 % 12)))
             }
             Feature::Token => Work::Token(api),
+            Feature::LastingToken => Work::Lasting(api, span * [1, 30][roll % 2]),
             Feature::Refresh => Work::Refresh(api),
             Feature::SignOut => Work::SignOut,
             Feature::Revoke => Work::Revoke,
@@ -88,6 +89,7 @@ impl Run {
             | Feature::StoreHangs
             | Feature::LostAck
             | Feature::SlowAck
+            | Feature::ListenerFails
             | Feature::Freeze => from.after(span),
             Feature::SlowDiscovery | Feature::BrokenAccounts | Feature::UnreadableRecord => {
                 from.after(span * 30)
@@ -119,6 +121,7 @@ impl Run {
                     span.as_millis() as i64 * if roll.is_multiple_of(2) { 30 } else { -30 };
             }
             Feature::Damage => state.overwrite(account, ["", "{ \"version\": 1, \"bou"][roll % 2]),
+            Feature::CacheDeleted => state.erase(account),
             Feature::ForeignRecord => state.overwrite(account, FOREIGN_RECORD),
             _ => {
                 drop(state);

@@ -123,12 +123,12 @@ impl State {
     }
 
     /// The time for one message to go one way.
-    fn latency(&mut self) -> Duration {
+    pub fn latency(&mut self) -> Duration {
         Duration::from_millis(if self.has(Feature::Jitter) { self.rng.u64(1..=4) } else { 1 })
     }
 
     /// The trouble of this kind that is on now, and that `hits` what is being done.
-    fn trouble(&mut self, kind: Feature, hits: impl Fn(&Trouble) -> bool) -> Option<Trouble> {
+    pub fn trouble(&mut self, kind: Feature, hits: impl Fn(&Trouble) -> bool) -> Option<Trouble> {
         let now = self.stamp();
         let mut troubles = self.history.troubles.iter_mut();
         let trouble = troubles.find(|it| it.kind == kind && now < it.until && hits(it))?;

@@ -79,6 +79,12 @@ impl State {
         self.write(None, &self.records.keys[account].clone(), bytes.into());
     }
 
+    /// The same, but it is deleted.
+    pub fn erase(&mut self, account: usize) {
+        self.overwrite(account, "");
+        self.records.bytes.remove(&self.records.keys[account]);
+    }
+
     pub(super) fn load(&mut self, key: &str) -> Result<Option<Vec<u8>>, Error> {
         let account = self.records.account(key);
         match self.trouble(Feature::UnreadableRecord, |it| it.account == account) {
