@@ -1,6 +1,11 @@
 use core::time::Duration;
 
-/// Every timing and limit. Start from [`Policy::default`] and set the fields you need.
+/// The timings and limits that you can change. A builder's `policy` method starts from the defaults.
+///
+/// ```
+/// let mut policy = tokenkeeper_core::Policy::default();
+/// policy.wait_timeout = std::time::Duration::from_secs(5);
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Policy {

@@ -23,18 +23,23 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 
+// `Keeper` has methods in these, and its page shows them in this order.
+mod keeper;
+
+#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
+mod sign_in;
+
+mod session;
+mod setup;
+
 mod accounts;
+
 mod driver;
 mod exchange;
 pub mod guides;
-mod keeper;
 mod metrics;
 pub mod runtime;
 pub mod secret;
-mod session;
-mod setup;
-#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
-mod sign_in;
 pub mod store;
 mod sync;
 

@@ -46,6 +46,14 @@ use tokenkeeper::{Error, ErrorKind, Secret, store::Store};
 ///
 /// Stores that differ only in their table share their connections. Those are opened on first use, and
 /// again after a failure.
+///
+/// ```
+/// # use tokenkeeper::{ClientBuilder, FnClient};
+/// # fn example(builder: ClientBuilder<FnClient>) -> Result<(), tokenkeeper::Error> {
+/// let store = tokenkeeper_postgres::PostgresStore::new("postgres://app@db.internal/app")?;
+/// let client = builder.store(store).build()?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct PostgresStore {
     pool: Arc<Pool>,

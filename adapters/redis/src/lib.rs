@@ -1,6 +1,6 @@
 //! A [`Store`] on Redis: one sign-in and one refresh for every host that shares it.
 //!
-//! It serves async and blocking clients alike, and runs a tokio runtime of its own for that.
+//! It serves async and blocking clients alike, since its connections run on the library's background runtime.
 //!
 //! ```
 //! # use tokenkeeper_redis::RedisStore;
@@ -41,6 +41,14 @@ use tokenkeeper::{Error, ErrorKind, Secret, store::Store};
 /// bytes that a sign-in replaced are at `:damaged`. On a cluster it is `<prefix>:{<key>}`.
 ///
 /// Clones share one connection to each master. Commands are pipelined.
+///
+/// ```
+/// # use tokenkeeper::{ClientBuilder, FnClient};
+/// # fn example(builder: ClientBuilder<FnClient>) -> Result<(), tokenkeeper::Error> {
+/// let store = tokenkeeper_redis::RedisStore::new("redis://cache.internal")?;
+/// let client = builder.store(store).build()?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct RedisStore {
     settings: Arc<Settings>,

@@ -12,6 +12,14 @@ use crate::{Error, KeeperError, RequestBuilder, own_pool, platform};
 ///
 /// A URL may be a path that begins with `/`: it goes to the base URL that came with the token,
 /// or else to the first origin named.
+///
+/// ```
+/// # use tokenkeeper_reqwest::{Client, Error, Provider};
+/// # async fn example(provider: Provider) -> Result<(), Error> {
+/// let client = Client::builder(provider).origin("https://api.example.com").build()?;
+/// let orders = client.get("/orders").send().await?.text().await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
 
@@ -106,11 +114,15 @@ impl Client {
 
     /// Starts a request.
     pub fn request(&self, method: Method, url: impl AsRef<str>) -> RequestBuilder {
-        let inner = match url.as_ref() {
-            path if path.starts_with('/') => self.0.http.request(method, [BASE_URL, path].concat()),
-            url => self.0.http.request(method, url),
+        let (Inner { session, http, .. }, url) = (&*self.0, url.as_ref());
+        let whole = session.url_for(url);
+        let is_spelled_out = whole.is_some();
+        let inner = match whole {
+            Some(whole) => http.request(method, whole),
+            None if url.starts_with('/') => http.request(method, [BASE_URL, url].concat()),
+            None => http.request(method, url),
         };
-        RequestBuilder::new(Arc::clone(&self.0), inner)
+        RequestBuilder::new(Arc::clone(&self.0), inner, is_spelled_out)
     }
 
     /// Sends a request that is already built.
@@ -133,7 +145,7 @@ impl RequestBuilder {
     pub fn from_parts(client: Client, mut request: Request) -> Self {
         let is_public = take_public_mark(&mut request);
         let inner = reqwest::RequestBuilder::from_parts(client.0.http.clone(), request);
-        let builder = Self::new(client.0, inner);
+        let builder = Self::new(client.0, inner, false);
         if is_public { builder.public() } else { builder }
     }
 }

@@ -4,6 +4,13 @@ use reqwest::{StatusCode, Url};
 use tokenkeeper::{Error as KeeperError, ErrorKind};
 
 /// Why a request got no reply. A reply of any status is not an error, as in reqwest.
+///
+/// ```
+/// # use tokenkeeper_reqwest::{Error, ErrorKind};
+/// fn needs_login(error: &Error) -> bool {
+///     error.kind() == Some(ErrorKind::NeedsReauth)
+/// }
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {

@@ -1,8 +1,10 @@
 //! A [`reqwest`] client that stays signed in.
 //!
 //! It attaches the token, refreshes it once however many requests are rejected, and sends them
-//! again. All of [`tokenkeeper`] is re-exported, so this is the only dependency you need.
-//! If you are new here, start with one of the [`guides`].
+//! again. If you are new here, start with one of the [`guides`].
+//!
+//! This page shows what most programs need. All else of [`tokenkeeper`] is re-exported under the same
+//! names, such as its [stores](tokenkeeper::store), so this is the only dependency you need.
 //!
 //! ```no_run
 //! use tokenkeeper_reqwest::{Client, Provider, Tokens};
@@ -37,4 +39,15 @@ pub use request::RequestBuilder;
 pub use reqwest;
 #[cfg(all(feature = "middleware", not(target_family = "wasm")))]
 pub use reqwest_middleware;
-pub use tokenkeeper::{Error as KeeperError, *};
+
+// The first page shows what most programs need. All else of `tokenkeeper` can be named here too.
+#[cfg(not(target_family = "wasm"))]
+pub use tokenkeeper::FileStore;
+#[doc(hidden)]
+pub use tokenkeeper::*;
+pub use tokenkeeper::{
+    Accounts, Audience, Change, ClientBuilder, Error as KeeperError, ErrorKind, Keeper, Policy,
+    Provider, Status, Token, Tokens, guides, presets, secret,
+};
+#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
+pub use tokenkeeper::{SignIn, SignInFlow};

@@ -2,7 +2,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Body, Request, Response};
-use tokenkeeper::http;
+use tokenkeeper::{BASE_URL, http};
 
 use crate::Error;
 use crate::call::{Inner, Outgoing, PUBLIC_FRAGMENT};
@@ -13,6 +13,8 @@ pub struct RequestBuilder {
     pub(crate) client: Arc<Inner>,
     inner: reqwest::RequestBuilder,
     public: bool,
+    /// It was given a path, which has been joined to the base URL.
+    is_spelled_out: bool,
 }
 
 macro_rules! forward {
@@ -26,8 +28,13 @@ macro_rules! forward {
 }
 
 impl RequestBuilder {
-    pub(crate) fn new(client: Arc<Inner>, inner: reqwest::RequestBuilder) -> Self {
-        Self { client, inner, public: false }
+    #[inline]
+    pub(crate) fn new(
+        client: Arc<Inner>,
+        inner: reqwest::RequestBuilder,
+        is_spelled_out: bool,
+    ) -> Self {
+        Self { client, inner, public: false, is_spelled_out }
     }
 
     /// Sends this request with no token, and never refreshes for it. A request that sets the
@@ -78,13 +85,19 @@ impl RequestBuilder {
     }
 
     /// The request, for [`Client::execute`](crate::Client::execute). It has no token yet, a relative path is beneath
-    /// [`BASE_URL`](crate::BASE_URL), and a public one is marked in its URL's fragment.
+    /// [`BASE_URL`], and a public one is marked in its URL's fragment.
     ///
     /// # Errors
     ///
     /// If the URL or a header is malformed.
     pub fn build(self) -> reqwest::Result<Request> {
         let mut request = self.inner.build()?;
+        // Another account's client may send it, with a base URL of its own.
+        let base = self.client.session.url_for("/").filter(|_| self.is_spelled_out);
+        let path = base.and_then(|base| request.url().as_str().strip_prefix(base.as_str()));
+        if let Some(Ok(relative)) = path.map(|path| format!("{BASE_URL}/{path}").parse()) {
+            *request.url_mut() = relative;
+        }
         if self.public {
             request.url_mut().set_fragment(Some(PUBLIC_FRAGMENT));
         }

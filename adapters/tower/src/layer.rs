@@ -18,9 +18,11 @@ pub struct AuthLayer {
 }
 
 impl AuthLayer {
-    /// Starts on a layer whose token calls go through `token_client`. That may be a clone of the
-    /// service beneath the layer, limits included, but must not pass through the layer itself.
-    /// It must send each request to that request's URL, which a tonic `Channel` does not.
+    /// Starts on a layer whose token calls go through `token_client`. That must not pass through the layer
+    /// itself, and must send each request to that request's URL, which a tonic `Channel` does not.
+    ///
+    /// Give it a connection pool of its own if the API shares a host with the token endpoint. A token
+    /// call could otherwise take a connection that your runtime drives, and lose its reply when that stops.
     pub fn builder<S, B>(provider: Provider, token_client: S) -> ClientBuilder<Self>
     where
         S: Service<

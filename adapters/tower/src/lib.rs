@@ -3,8 +3,10 @@
 //! The service beneath must take [`RequestBody`], be `Clone`, and follow no redirects: the layer
 //! follows them, and checks each hop. Errors are boxed, and the keeper's downcast to [`KeeperError`].
 //! For a gRPC call they become a status instead: UNAUTHENTICATED if the user or the operator must
-//! act, and UNAVAILABLE if trying again may help.
-//! All of [`tokenkeeper`] is re-exported. docs/transports.md has set-ups for hyper and tonic.
+//! act, UNAVAILABLE if trying again may help, and FAILED_PRECONDITION if the call cannot be made.
+//!
+//! This page shows what most programs need. All else of [`tokenkeeper`] is re-exported under the same
+//! names, such as its [stores](tokenkeeper::store). docs/transports.md has set-ups for hyper and tonic.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
@@ -19,7 +21,18 @@ pub use layer::AuthLayer;
 pub use request_body::RequestBody;
 pub use response_body::ResponseBody;
 pub use service::Auth;
-pub use tokenkeeper::{Error as KeeperError, *};
+
+// The first page shows what most programs need. All else of `tokenkeeper` can be named here too.
+#[cfg(not(target_family = "wasm"))]
+pub use tokenkeeper::FileStore;
+#[doc(hidden)]
+pub use tokenkeeper::*;
+pub use tokenkeeper::{
+    Accounts, Audience, Change, ClientBuilder, Error as KeeperError, ErrorKind, Keeper, Policy,
+    Provider, Public, Status, Token, Tokens, guides, presets, secret,
+};
+#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
+pub use tokenkeeper::{SignIn, SignInFlow};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 

@@ -16,6 +16,14 @@ use crate::{Error, KeeperError, RequestBody, RequestBuilder, token_call};
 ///
 /// A URL may be a path that begins with `/`: it goes to the base URL that came with the token,
 /// or else to the first origin named.
+///
+/// ```
+/// # use tokenkeeper_ureq::{Client, Error, Provider};
+/// # fn example(provider: Provider) -> Result<(), Error> {
+/// let client = Client::builder(provider).origin("https://api.example.com").build()?;
+/// let orders = client.get("/orders").call()?.body_mut().read_to_string()?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Client(Arc<Inner>);
 

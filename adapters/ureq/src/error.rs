@@ -3,6 +3,13 @@ use std::{error, fmt, time::Duration};
 use tokenkeeper::{Error as KeeperError, ErrorKind};
 
 /// Why a request failed.
+///
+/// ```
+/// # use tokenkeeper_ureq::{Error, ErrorKind};
+/// fn needs_login(error: &Error) -> bool {
+///     error.kind() == Some(ErrorKind::NeedsReauth)
+/// }
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {

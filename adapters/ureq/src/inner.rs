@@ -21,10 +21,11 @@ pub(crate) struct HasUri;
 impl Inner {
     pub(crate) fn send(
         &self,
-        request: Request<RequestBody<'_>>,
+        mut request: Request<RequestBody<'_>>,
         timeout: Option<Duration>,
     ) -> Result<Response<Body>, Error> {
         let Self { session, agent, overrides } = self;
+        session.spell_out(request.uri_mut());
         let extensions = request.extensions();
         let is_plain = extensions.is_empty()
             || (extensions.len() == 1 && extensions.get::<Public>().is_some());

@@ -1,8 +1,10 @@
 //! A blocking [`ureq`] client that stays signed in, with no async runtime.
 //!
 //! It attaches the token, refreshes it once however many threads are rejected, and sends their
-//! requests again. All of [`tokenkeeper`] is re-exported, so this is the only dependency you need.
-//! If you are new here, start with one of the [`guides`].
+//! requests again. If you are new here, start with one of the [`guides`].
+//!
+//! This page shows what most programs need. All else of [`tokenkeeper`] is re-exported under the same
+//! names, such as its [stores](tokenkeeper::store), so this is the only dependency you need.
 //!
 //! ```no_run
 //! use tokenkeeper_ureq::{Client, Provider, Tokens};
@@ -34,5 +36,16 @@ pub use body::RequestBody;
 pub use client::Client;
 pub use error::Error;
 pub use request::RequestBuilder;
-pub use tokenkeeper::{Error as KeeperError, *};
 pub use ureq;
+
+// The first page shows what most programs need. All else of `tokenkeeper` can be named here too.
+#[cfg(not(target_family = "wasm"))]
+pub use tokenkeeper::FileStore;
+#[doc(hidden)]
+pub use tokenkeeper::*;
+pub use tokenkeeper::{
+    Accounts, Audience, Change, ClientBuilder, Error as KeeperError, ErrorKind, Keeper, Policy,
+    Provider, Public, Status, Token, Tokens, guides, presets, secret,
+};
+#[cfg(all(feature = "sign-in", not(target_family = "wasm")))]
+pub use tokenkeeper::{SignIn, SignInFlow};

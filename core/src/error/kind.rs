@@ -1,4 +1,15 @@
 /// Who must act on an [`Error`](crate::Error).
+///
+/// ```
+/// # use tokenkeeper_core::{Error, ErrorKind};
+/// fn advice(error: &Error) -> &str {
+///     match error.kind() {
+///         ErrorKind::NeedsReauth => "Please sign in.",
+///         ErrorKind::Transient => "Please try again later.",
+///         _ => "Please tell your administrator.",
+///     }
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {

@@ -77,7 +77,7 @@ impl Error {
         error
     }
 
-    /// Like [`from_source`](Self::from_source), but it keeps only the messages.
+    /// Like [`from_source`](Self::from_source), for an error that you can only borrow. It keeps only the messages.
     pub fn from_cause(kind: ErrorKind, cause: &dyn core::error::Error) -> Self {
         let mut message = alloc::format!("{cause}");
         for source in core::iter::successors(cause.source(), |cause| cause.source()).take(8) {

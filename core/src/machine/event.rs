@@ -244,6 +244,13 @@ pub enum Outcome<T> {
 }
 
 /// News for the rest of the program.
+///
+/// ```
+/// # use tokenkeeper_core::machine::Change;
+/// fn shows_login(change: &Change) -> bool {
+///     matches!(change, Change::NeedsReauth(_) | Change::SignedOut)
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Change {

@@ -23,6 +23,16 @@ pub enum State {
 }
 
 /// A report on a credential, free of secrets.
+///
+/// ```
+/// # use tokenkeeper_core::machine::Status;
+/// fn report(status: &Status) -> String {
+///     match &status.error {
+///         Some(error) => error.to_string(),
+///         None => format!("{:?}, and the token has {:?} left", status.state, status.expires_in),
+///     }
+/// }
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {

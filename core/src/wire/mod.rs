@@ -8,7 +8,6 @@ mod credential;
 mod dpop;
 mod exchange;
 mod grants;
-pub mod presets;
 mod protocol;
 mod provider;
 mod record;
@@ -20,6 +19,9 @@ pub mod sign_in;
 #[cfg(feature = "jwt")]
 mod signing;
 mod text;
+
+// Last, so that its two methods are last on `Provider`'s page.
+pub mod presets;
 
 pub use credential::layout::TokenIn;
 pub use credential::tokens::Tokens;

@@ -397,6 +397,19 @@ impl Protocol {
         self.api.base_url(tokens)
     }
 
+    /// For `Session::url_for`.
+    #[doc(hidden)]
+    pub fn url_for(&self, path: &str) -> Option<Url> {
+        self.api.url_for(path)
+    }
+
+    /// For `Session::spell_out`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn spell_out(&self, uri: &mut http::Uri) {
+        self.api.spell_out(uri);
+    }
+
     fn audience(&self, name: &str) -> Result<&Audience, Error> {
         let unknown = || misconfigured(format!("no audience is named {name:?}"));
         self.token.find_audience(name).ok_or_else(unknown)

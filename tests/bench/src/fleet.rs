@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use rustix::time::{ClockId, clock_gettime};
 use tokenkeeper_postgres::PostgresStore;
 use tokenkeeper_redis::RedisStore;
+use tokenkeeper_reqwest::http::Response;
 use tokenkeeper_reqwest::{Accounts, Client, ClientBuilder, Policy, Provider, Tokens, reqwest};
+use tokenkeeper_test::Loopback;
 use tokio::{runtime::Runtime, sync::Semaphore};
 
 use crate::far_side::FarSide;
@@ -24,9 +26,9 @@ struct Cost {
     processor: f64,
 }
 
-/// Returns the time over the floor's in memory, on Redis and on PostgreSQL; and the processor time
-/// for ten times the accounts, over that for these.
-pub fn compare(runtime: &Runtime) -> [f64; 4] {
+/// Returns the time over the floor's in memory, on Redis and on PostgreSQL; the processor time over
+/// the floor's in memory; and the processor time for ten times the accounts, over that for these.
+pub fn compare(runtime: &Runtime) -> [f64; 5] {
     crate::heap::stop_counting();
     let far = FarSide::start();
     let builder =
@@ -39,7 +41,7 @@ pub fn compare(runtime: &Runtime) -> [f64; 4] {
         burst(runtime, &accounts(builder(), ACCOUNTS), ACCOUNTS)
     };
     let rounds: [[Cost; 4]; ROUNDS] = std::array::from_fn(|round| {
-        let name = format!("round_{round}");
+        let name = format!("run_{}_round_{round}", std::process::id());
         let redis = || RedisStore::new(&far.redis).expect("a URL").prefix(&name);
         let postgres = || PostgresStore::new(&far.postgres).expect("a URL").table(&name);
         [
@@ -64,7 +66,36 @@ pub fn compare(runtime: &Runtime) -> [f64; 4] {
     println!("{:<32}{:>10.2}{:>12.2}", "100,000 in memory", tenfold.wall, tenfold.processor);
     let [memory, redis, postgres] =
         [1, 2, 3].map(|row| median(rounds.map(|it| it[row].wall / it[0].wall)));
-    [memory, redis, postgres, tenfold.processor / middle(1, |it| it.processor)]
+    let processor = median(rounds.map(|it| it[1].processor / it[0].processor));
+    [memory, redis, postgres, processor, tenfold.processor / middle(1, |it| it.processor)]
+}
+
+/// Returns by how many bytes each further account in a burst raises a process's peak memory.
+pub fn peak_bytes() -> f64 {
+    let endpoint = Loopback::serve(|_| {
+        std::thread::sleep(Duration::from_millis(50));
+        let reply = r#"{"access_token":"a","refresh_token":"r","expires_in":3600}"#;
+        Some(Response::new(reply.into()))
+    });
+    let endpoint = endpoint.expect("a loopback port");
+    let [few, many] = [ACCOUNTS, 3 * ACCOUNTS]
+        .map(|count| crate::part(&["peak", &endpoint.url("/token"), &count.to_string()]));
+    println!(
+        "\npeak memory: {:.1} MB for 10,000 accounts, {:.1} MB for 30,000",
+        few / 1e6,
+        many / 1e6
+    );
+    (many - few) / (2 * ACCOUNTS) as f64
+}
+
+/// Runs one burst in a process of its own, and returns that process's peak resident memory.
+pub fn peak(runtime: &Runtime, endpoint: &str, count: usize) -> f64 {
+    crate::heap::stop_counting();
+    let builder = Client::builder(Provider::oauth2(endpoint, "id")).origin("http://127.0.0.1");
+    burst(runtime, &signed_in(runtime, builder, count), count);
+    let status = std::fs::read_to_string("/proc/self/status").expect("this is Linux");
+    let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1);
+    peak.and_then(|it| it.parse::<f64>().ok()).expect("a number of KiB") * 1024.0
 }
 
 fn floor(runtime: &Runtime, endpoint: &str) -> Cost {

@@ -1,11 +1,12 @@
 //! What the adapters add to a whole request.
 
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use tokenkeeper_reqwest::http::header::AUTHORIZATION;
 use tokenkeeper_reqwest::transport::Adapter;
-use tokenkeeper_reqwest::{ClientBuilder, Issued, Provider, State, Tokens, reqwest};
+use tokenkeeper_reqwest::{ClientBuilder, FileStore, Issued, Provider, State, Tokens, reqwest};
 use tokenkeeper_ureq::ureq;
 use tokio::runtime::Runtime;
 
@@ -13,6 +14,8 @@ use crate::endpoint::{Endpoint, token_reply};
 
 /// The floor for an agent of the user's own: none of our code, and the two settings that we must change.
 const OVERRIDDEN: &str = "bare ureq, overridden";
+/// A process that has made no token call.
+const ALONE: &str = "bare ureq, alone";
 
 fn tokens() -> Tokens {
     Tokens::parse(token_reply()).expect("a token reply")
@@ -22,7 +25,7 @@ fn start<A: Adapter>(builder: fn(Provider) -> ClientBuilder<A>, origin: &str) ->
     builder(Provider::oauth2(format!("{origin}/token"), "id")).origin(origin).seed(tokens())
 }
 
-/// Returns the worse of the two adapters' ratios, on their default settings.
+/// Returns the worst ratio of the README's programs: on either adapter, by path or by URL.
 pub fn instructions() -> f64 {
     let endpoint = Endpoint::start(200);
     // The difference between two runs leaves out the start-up.
@@ -33,14 +36,32 @@ pub fn instructions() -> f64 {
         "instructions for a GET", "fixed header", "tokenkeeper", "ratio"
     );
     let [reqwest, ureq] = ["bare reqwest", "bare ureq"].map(each);
-    let rows =
-        [("reqwest", reqwest), ("ureq", ureq), ("ureq, own agent", ureq), (OVERRIDDEN, ureq)];
+    let rows = [
+        ("reqwest, by path", reqwest),
+        ("reqwest, by URL", reqwest),
+        ("ureq, by path", ureq),
+        ("ureq, by URL", ureq),
+        ("ureq, own agent", ureq),
+        (OVERRIDDEN, ureq),
+        (ALONE, ureq),
+    ];
     let ratios = rows.map(|(variant, bare)| {
         let figure = each(variant);
         println!("{variant:<28}{bare:>14.0}{figure:>14.0}{:>12.3}", figure / bare);
         figure / bare
     });
-    ratios[0].max(ratios[1])
+    ratios[..4].iter().copied().fold(0.0, f64::max)
+}
+
+/// As the README builds it. Its first request makes a token call.
+fn as_in_readme<A: Adapter>(
+    builder: fn(Provider) -> ClientBuilder<A>,
+    origin: &str,
+    folder: &Path,
+) -> ClientBuilder<A> {
+    start(builder, origin)
+        .store(FileStore::new(folder.join("tokens.json")))
+        .seed(Tokens::from_refresh_token("r"))
 }
 
 fn count(variant: &str, endpoint: &Endpoint, requests: usize) -> f64 {
@@ -57,48 +78,55 @@ fn count(variant: &str, endpoint: &Endpoint, requests: usize) -> f64 {
 
 /// Runs under callgrind.
 pub fn child(variant: &str, origin: &str, requests: usize) {
-    let (url, header) =
-        (format!("{origin}/v1/orders/42"), tokens().bearer().cloned().expect("a token"));
+    const PATH: &str = "/orders";
+    let url = format!("{origin}{PATH}");
+    let target = if variant.ends_with("by path") { PATH } else { &url };
+    let header = tokens().bearer().cloned().expect("a token");
+    let folder = tempfile::tempdir().expect("a folder");
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().expect("tokio starts");
     let repeat =
         |get: &dyn Fn() -> Option<usize>| (0..requests).for_each(|_| assert_eq!(get(), Some(2)));
     let read = |mut reply: ureq::http::Response<ureq::Body>| {
-        Some(reply.body_mut().read_to_vec().ok()?.len())
+        Some(reply.body_mut().read_to_string().ok()?.len())
     };
+    // Both sides begin with one request of ours. Its token call leaves threads and a used heap behind,
+    // which make each later allocation dearer, whoever makes it.
+    if variant.contains("reqwest") {
+        let client = as_in_readme(tokenkeeper_reqwest::Client::builder, origin, folder.path());
+        let (client, bare) = (client.build().expect("it builds"), reqwest::Client::new());
+        let ours = async || client.get(target).send().await.ok()?.text().await.ok();
+        let theirs = async || {
+            bare.get(&url)
+                .header(AUTHORIZATION, header.clone())
+                .send()
+                .await
+                .ok()?
+                .text()
+                .await
+                .ok()
+        };
+        runtime.block_on(ours()).expect("a reply");
+        return match variant {
+            "bare reqwest" => repeat(&|| Some(runtime.block_on(theirs())?.len())),
+            _ => repeat(&|| Some(runtime.block_on(ours())?.len())),
+        };
+    }
+    let client = as_in_readme(tokenkeeper_ureq::Client::builder, origin, folder.path());
+    let client = client.http((variant == "ureq, own agent").then(ureq::agent));
+    let (client, bare) = (client.build().expect("it builds"), ureq::agent());
+    let ours = || read(client.get(target).call().ok()?);
+    let theirs = || bare.get(&url).header(AUTHORIZATION, header.clone());
+    if variant != ALONE {
+        ours().expect("a reply");
+    }
     match variant {
-        "bare reqwest" => {
-            let client = reqwest::Client::new();
-            let get = async || {
-                client.get(&url).header(AUTHORIZATION, header.clone()).send().await?.bytes().await
-            };
-            repeat(&|| Some(runtime.block_on(get()).ok()?.len()));
-        }
-        "reqwest" => {
-            let client =
-                start(tokenkeeper_reqwest::Client::builder, origin).build().expect("it builds");
-            let get = async || client.get(&url).send().await.ok()?.bytes().await.ok();
-            repeat(&|| Some(runtime.block_on(get())?.len()));
-        }
-        "bare ureq" => {
-            let agent = ureq::agent();
-            repeat(&|| read(agent.get(&url).header(AUTHORIZATION, header.clone()).call().ok()?));
-        }
-        OVERRIDDEN => {
-            let agent = ureq::agent();
-            repeat(&|| {
-                let request = agent.get(&url).header(AUTHORIZATION, header.clone()).config();
-                read(request.max_redirects(0).http_status_as_error(false).build().call().ok()?)
-            });
-        }
-        _ => {
-            let agent = (variant != "ureq").then(ureq::agent);
-            let client = start(tokenkeeper_ureq::Client::builder, origin)
-                .http(agent)
-                .build()
-                .expect("it builds");
-            repeat(&|| read(client.get(&url).call().ok()?));
-        }
+        "bare ureq" | ALONE => repeat(&|| read(theirs().call().ok()?)),
+        OVERRIDDEN => repeat(&|| {
+            let request = theirs().config().max_redirects(0).http_status_as_error(false);
+            read(request.build().call().ok()?)
+        }),
+        _ => repeat(&ours),
     }
 }
 

@@ -14,6 +14,14 @@ use crate::{Clock, lock};
 /// `/token` takes the `refresh_token` and `client_credentials` grants from any client. By
 /// default refresh tokens are single-use, and reusing one revokes its grant. Every other path
 /// wants a bearer token, and answers with the request's own body.
+///
+/// ```
+/// let server = tokenkeeper_test::FakeServer::new();
+/// let site = server.listen()?;
+/// let (token_endpoint, tokens) = (site.url("/token"), server.sign_in());
+/// server.kill_access_tokens();
+/// # Ok::<(), std::io::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct FakeServer {
     state: Arc<Mutex<State>>,

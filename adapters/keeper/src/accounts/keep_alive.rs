@@ -107,7 +107,7 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         Ok(report)
     }
 
-    /// [`keep_alive_round`](Self::keep_alive_round), without its report.
+    /// [`keep_alive_round`](Self::keep_alive_round), without its report. Prefer that.
     ///
     /// # Errors
     ///

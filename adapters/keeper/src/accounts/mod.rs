@@ -35,6 +35,15 @@ type Resolve<T> = dyn Fn(&str) -> Result<Setup<T>, Error> + Send + Sync;
 /// all. A key is only data: any two different strings name different records.
 ///
 /// Make one with [`Keeper::accounts`], and clone it to share it.
+///
+/// ```
+/// # use tokenkeeper::{Error, Keeper, Tokens};
+/// # async fn example(keeper: Keeper, tokens: Tokens) -> Result<(), Error> {
+/// let accounts = keeper.accounts(10_000);
+/// accounts.get("customer-7").sign_in(tokens).await?;
+/// let token = accounts.get("customer-7").token().await?;
+/// # Ok(()) }
+/// ```
 pub struct Accounts<T: Send + Sync + 'static = Tokens>(Arc<Inner<T>>);
 
 struct Inner<T: Send + Sync + 'static> {
@@ -45,6 +54,7 @@ struct Inner<T: Send + Sync + 'static> {
     table: Mutex<Table<T>>,
 }
 
+/// # Many accounts
 impl<T: Send + Sync + 'static> Keeper<T> {
     /// A new, empty set of accounts that are set up like this keeper, but for its seed.
     ///

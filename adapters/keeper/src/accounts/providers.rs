@@ -38,7 +38,7 @@ impl Providers {
             let env = self.like.env.limited_by(self.limiter(LOOKUPS));
             let providers = Arc::clone(self);
             let set_up = move |found| providers.setup(found);
-            return Ok(Setup::stand_in(env, like.for_account(protocol), provider, set_up));
+            return Ok(Setup::stand_in(env, Arc::clone(like), provider, set_up));
         }
         let env = self.like.env.limited_by(self.limiter(protocol.server()));
         Setup::for_provider(env, like.for_account(protocol))

@@ -4,10 +4,13 @@ use std::{sync::Arc, task::Waker, time::Duration};
 
 use tokenkeeper_core::machine::{SlotNeed, Step, StepId};
 
+/// Boxed, since a save holds a whole record, and most renewals in a burst have no step yet.
+pub(crate) type Started<T> = Box<(StepId, Step<Arc<T>>)>;
+
 /// The step that the task is to perform, and how to wake it.
 pub(crate) struct StepQueue<T> {
     /// Started by the machine, and not yet picked up.
-    next: Option<(StepId, Step<Arc<T>>)>,
+    next: Option<Started<T>>,
     /// The last step started, and whether the machine still wants its outcome.
     last: Option<(StepId, bool)>,
     has_task: bool,
@@ -26,7 +29,7 @@ impl<T> Default for StepQueue<T> {
 
 impl<T> StepQueue<T> {
     pub(crate) fn start(&mut self, id: StepId, step: Step<Arc<T>>) {
-        self.next = Some((id, step));
+        self.next = Some(Box::new((id, step)));
         self.last = Some((id, true));
         self.changed = true;
     }
@@ -53,7 +56,7 @@ impl<T> StepQueue<T> {
     }
 
     /// The task's next step; `Some(None)` tells it to end, since the machine is idle.
-    pub(crate) fn take(&mut self, is_idle: bool) -> Option<Option<(StepId, Step<Arc<T>>)>> {
+    pub(crate) fn take(&mut self, is_idle: bool) -> Option<Option<Started<T>>> {
         self.has_task = !is_idle;
         self.latch.take_if(|_| is_idle);
         if is_idle { Some(None) } else { self.next.take().map(Some) }

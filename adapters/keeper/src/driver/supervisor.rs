@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokenkeeper_core::machine::{Event, SlotNeed, Step, StepId};
+use tokenkeeper_core::machine::{Event, SlotNeed, StepId};
 
 use super::limiter::{Admission, Claim};
-use super::step_queue::StepQueue;
+use super::step_queue::{Started, StepQueue};
 use super::{Credential, Driver};
 use crate::runtime::{BoxFuture, Task};
 use crate::{Error, ErrorKind, metrics};
@@ -46,10 +46,7 @@ impl<T: Credential> Supervisor<T> {
     }
 
     /// The next step; `None` once the machine is idle.
-    pub(crate) fn poll_next(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<(StepId, Step<Arc<T>>)>> {
+    pub(crate) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Started<T>>> {
         let next = self.poll_until(cx, StepQueue::take);
         self.finished = matches!(next, Poll::Ready(None));
         next

@@ -9,7 +9,7 @@ use tokenkeeper_core::machine::{Answer, WaiterId};
 pub(crate) struct WaitList<T>(BTreeMap<WaiterId, Entry<T>>);
 
 pub(crate) enum Entry<T> {
-    Waiting(Option<Waker>),
+    Waiting(Waker),
     Answered(Arc<Answer<Arc<T>>>),
 }
 
@@ -23,7 +23,7 @@ impl<T> WaitList<T> {
     }
 
     pub(crate) fn insert(&mut self, id: WaiterId) {
-        self.0.insert(id, Entry::Waiting(None));
+        self.0.insert(id, Entry::Waiting(Waker::noop().clone()));
     }
 
     pub(crate) fn answer(
@@ -37,13 +37,13 @@ impl<T> WaitList<T> {
             let Some(entry) = self.0.get_mut(id) else { continue };
             if let Entry::Waiting(waker) = std::mem::replace(entry, Entry::Answered(answer.clone()))
             {
-                wake.extend(waker);
+                wake.push(waker);
             }
         }
     }
 
     /// The entry of a caller who has no answer yet.
-    pub(crate) fn waker(&mut self, id: WaiterId) -> Option<&mut Option<Waker>> {
+    pub(crate) fn waker(&mut self, id: WaiterId) -> Option<&mut Waker> {
         match self.0.get_mut(&id)? {
             Entry::Waiting(waker) => Some(waker),
             Entry::Answered(_) => None,

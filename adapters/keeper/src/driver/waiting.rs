@@ -188,7 +188,7 @@ impl<T: Credential> Future for Waiter<'_, T> {
         let waker = cx.waker().clone();
         let mut state = self.driver.state.lock();
         if let Some(entry) = state.activity().waiters.waker(self.id) {
-            let _old = entry.replace(waker);
+            let _old = std::mem::replace(entry, waker);
             drop(state);
             return Poll::Pending;
         }

@@ -65,12 +65,17 @@ impl Exchanger {
 
     /// The same means, for an account's own protocol.
     pub(crate) fn for_account(&self, protocol: Protocol) -> Self {
+        Self { is_of_account: true, ..self.for_protocol(protocol) }
+    }
+
+    /// The same means, and what they have learned of issuers and servers.
+    pub(crate) fn for_protocol(&self, protocol: Protocol) -> Self {
         Self {
             endpoints: self.issuers.endpoints(&protocol),
             protocol: Arc::new(protocol),
             runtime: Arc::clone(&self.runtime),
             policy: Arc::clone(&self.policy),
-            is_of_account: true,
+            is_of_account: false,
             sender: self.sender.clone(),
             issuers: Arc::clone(&self.issuers),
             servers: Arc::clone(&self.servers),

@@ -15,12 +15,32 @@ const ACCOUNTS_CAPACITY: usize = 1 << 16;
 ///
 /// The keeper never runs your code to deliver one, so a listener may call it freely. A listener
 /// that falls 64 changes behind loses the oldest.
+///
+/// ```
+/// # async fn example(keeper: tokenkeeper::Keeper) -> Result<(), tokenkeeper::Error> {
+/// let mut changes = keeper.changes();
+/// while let Some(change) = changes.recv().await {
+///     println!("{change:?}");
+/// }
+/// # Ok(()) }
+/// ```
 pub struct Changes(Receiver<Change>);
 
 /// The news of all accounts, in order, from [`Accounts::changes`](crate::Accounts::changes).
 ///
 /// No sign-in, sign-out or need for one is ever lost, so keep reading, or drop this. A listener
 /// that falls 65,536 changes behind misses the others until it catches up.
+///
+/// ```
+/// # async fn example(accounts: tokenkeeper::Accounts) {
+/// let mut changes = accounts.changes();
+/// while let Some((account, change)) = changes.recv().await {
+///     if let tokenkeeper::Change::NeedsReauth(_) = change {
+///         println!("{account} must reconnect");
+///     }
+/// }
+/// # }
+/// ```
 pub struct AccountChanges(Receiver<(Arc<str>, Change)>);
 
 struct Receiver<M>(Arc<Mutex<Channel<M>>>);

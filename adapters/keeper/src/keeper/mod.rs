@@ -1,10 +1,7 @@
 //! The handles that users hold: a keeper, a token and the changes.
 
-#[cfg(not(target_family = "wasm"))]
-pub(crate) mod blocking;
 pub(crate) mod changes;
 pub(crate) mod token;
-mod warm;
 
 use std::sync::{Arc, atomic::Ordering};
 use std::{fmt, time::Duration};
@@ -18,8 +15,20 @@ use crate::{Changes, Error, ErrorKind, Issued, Status, Token, Tokens};
 
 /// Keeps one credential fresh for every thread and task that holds a clone.
 ///
-/// Async and blocking callers can share a keeper. No task, thread or timer exists while it is
-/// idle.
+/// Async and blocking callers can share a keeper. An idle one has no task or timer, and on default
+/// settings our threads end a few seconds after its last renewal.
+///
+/// Get one from a client's `keeper` method, from [`ClientBuilder::build_keeper`](crate::ClientBuilder::build_keeper),
+/// or from [`Keeper::builder`] with a function of your own.
+///
+/// ```
+/// # use tokenkeeper::{Error, Keeper, Tokens};
+/// # async fn example(keeper: Keeper, token_response: &str) -> Result<(), Error> {
+/// keeper.sign_in(Tokens::parse(token_response)?).await?;
+/// let token = keeper.token().await?;
+/// let header = token.bearer();
+/// # Ok(()) }
+/// ```
 ///
 /// # Cancel safety
 ///
@@ -53,7 +62,10 @@ impl<T: Send + Sync + 'static> Keeper<T> {
     pub(crate) fn main(&self) -> &Arc<Driver<T>> {
         self.main.as_ref().unwrap_or(&self.driver)
     }
+}
 
+/// # Getting a token
+impl<T: Send + Sync + 'static> Keeper<T> {
     /// A good token. It waits only if there is none, and then shares one refresh with everyone.
     ///
     /// # Errors
@@ -81,15 +93,6 @@ impl<T: Send + Sync + 'static> Keeper<T> {
             return Ok(token);
         }
         Token::from_answer(ask(driver, Event::Outlast(token.ticket(), span)).await)
-    }
-
-    /// Says that a server rejected `token`, so that the next caller gets a new one.
-    ///
-    /// It does nothing if the token has been replaced already. If a token that replaced a
-    /// rejected one is rejected within [`Policy::min_pause`](crate::Policy), refreshing evidently
-    /// does not help, and the token stays in use for a pause.
-    pub fn reject(&self, token: &Token<T>) {
-        self.driver().dispatch(Event::Invalidate(token.ticket()));
     }
 
     /// Runs `operation` with a token; if `is_rejected` says so of its result, runs it again with
@@ -127,6 +130,15 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         }
     }
 
+    /// Says that a server rejected `token`, so that the next caller gets a new one.
+    ///
+    /// It does nothing if the token has been replaced already. If a token that replaced a
+    /// rejected one is rejected within [`Policy::min_pause`](crate::Policy), refreshing evidently
+    /// does not help, and the token stays in use for a pause.
+    pub fn reject(&self, token: &Token<T>) {
+        self.driver().dispatch(Event::Invalidate(token.ticket()));
+    }
+
     /// Refreshes now, or joins the refresh under way. Use it to test a set-up, to keep a refresh
     /// token alive, or to try a refused grant again. Only a server's `Retry-After` holds it back.
     ///
@@ -137,6 +149,21 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         Token::from_answer(ask(&self.driver, Event::Refresh).await)
     }
 
+    /// The keeper of a further [`Audience`](crate::Audience). Its token, status and changes are that
+    /// audience's own. Signing in or out, or closing, acts on all.
+    ///
+    /// # Errors
+    ///
+    /// If the provider has no audience of this name, or is [lazy](crate::Provider::lazy) and not yet known.
+    pub fn audience(&self, name: &str) -> Result<Self, Error> {
+        let driver = Arc::clone(self.main().current().audience(name)?);
+        self.main().handles.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { driver, main: Some(Arc::clone(self.main())) })
+    }
+}
+
+/// # Signing in and out
+impl<T: Send + Sync + 'static> Keeper<T> {
     /// Replaces the sign-in. No request of the old one is ever resent as the new.
     ///
     /// A refresh token that the present sign-in is known to have spent changes nothing, and the live
@@ -183,39 +210,14 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         crate::sign_in::shelf::forget(self.main().current(), None).await?;
         Ok(())
     }
+}
 
-    /// Refuses further calls, and waits for the renewal under way.
-    ///
-    /// A tokio runtime that shuts down waits by itself, on default settings. Any other async
-    /// program should call this before it exits, or a rotated refresh token could be lost.
-    ///
-    /// # Errors
-    ///
-    /// If something is still unsaved after [`Policy::wait_timeout`](crate::Policy).
-    pub async fn close(&self) -> Result<(), Error> {
-        self.close_with(Event::ClosePatiently).await
-    }
-
-    async fn close_with(&self, event: Event<Arc<T>>) -> Result<(), Error> {
-        waiting::close(&self.main().all_audiences(), event).await.into_iter().collect()
-    }
-
-    /// The keeper of a further [`Audience`](crate::Audience). Its token, status and changes are that
-    /// audience's own. Signing in or out, or closing, acts on all.
-    ///
-    /// # Errors
-    ///
-    /// If the provider has no audience of this name, or is [lazy](crate::Provider::lazy) and not yet known.
-    pub fn audience(&self, name: &str) -> Result<Self, Error> {
-        let driver = Arc::clone(self.main().current().audience(name)?);
-        self.main().handles.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { driver, main: Some(Arc::clone(self.main())) })
-    }
-
-    /// Looks in the store soon, for a sign-in, a sign-out or a token from elsewhere. Otherwise
-    /// one is noticed at the next renewal.
-    pub fn reload(&self) {
-        self.driver.dispatch_to_all(&Event::StoreChanged);
+/// # Status and news
+impl<T: Send + Sync + 'static> Keeper<T> {
+    /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use
+    /// it knows nothing of the store: see [`load_status`](Self::load_status).
+    pub fn status(&self) -> Status {
+        self.driver().status()
     }
 
     /// Where things stand, once the store has been read and any renewal has ended. It starts no
@@ -225,6 +227,11 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         let mut status = self.status();
         status.error = status.error.or(loaded.err());
         status
+    }
+
+    /// Every [`Change`](crate::Change) from now on.
+    pub fn changes(&self) -> Changes {
+        self.driver.subscribe()
     }
 
     /// The scopes that the present sign-in was granted: those that the server has listed, or else those
@@ -248,15 +255,29 @@ impl<T: Send + Sync + 'static> Keeper<T> {
         }
     }
 
-    /// Where things stand, as far as this keeper knows. It does no I/O, so before the first use
-    /// it knows nothing of the store: see [`load_status`](Self::load_status).
-    pub fn status(&self) -> Status {
-        self.driver().status()
+    /// Looks in the store soon, for a sign-in, a sign-out or a token from elsewhere. Otherwise
+    /// one is noticed at the next renewal.
+    pub fn reload(&self) {
+        self.driver.dispatch_to_all(&Event::StoreChanged);
+    }
+}
+
+/// # Ending a program
+impl<T: Send + Sync + 'static> Keeper<T> {
+    /// Refuses further calls, and waits for the renewal under way.
+    ///
+    /// A tokio runtime that shuts down waits by itself, on default settings. Any other async
+    /// program should call this before it exits, or a rotated refresh token could be lost.
+    ///
+    /// # Errors
+    ///
+    /// If something is still unsaved after [`Policy::wait_timeout`](crate::Policy).
+    pub async fn close(&self) -> Result<(), Error> {
+        self.close_with(Event::ClosePatiently).await
     }
 
-    /// Every [`Change`](crate::Change) from now on.
-    pub fn changes(&self) -> Changes {
-        self.driver.subscribe()
+    async fn close_with(&self, event: Event<Arc<T>>) -> Result<(), Error> {
+        waiting::close(&self.main().all_audiences(), event).await.into_iter().collect()
     }
 }
 
@@ -281,3 +302,8 @@ impl<T: Send + Sync + 'static> fmt::Debug for Keeper<T> {
         f.debug_struct("Keeper").field("status", &self.status()).finish()
     }
 }
+
+// These come last, since their methods should in the docs.
+#[cfg(not(target_family = "wasm"))]
+pub(crate) mod blocking;
+mod warm;

@@ -32,6 +32,13 @@ impl<T> Snapshot<T> {
 /// A credential on loan. It dereferences to `T`.
 ///
 /// Ask for one for each use: that is nearly free, and a kept one goes stale.
+///
+/// ```
+/// # async fn example(keeper: tokenkeeper::Keeper) -> Result<(), tokenkeeper::Error> {
+/// let token = keeper.token().await?;
+/// let (header, end) = (token.bearer(), token.expires_at());
+/// # Ok(()) }
+/// ```
 pub struct Token<T>(Guard<Snapshot<T>>);
 
 impl<T> Token<T> {

@@ -11,6 +11,7 @@ use crate::{Keeper, State};
 const LONGEST_NAP: Duration = Duration::from_secs(60);
 const SHORTEST_NAP: Duration = Duration::from_millis(10);
 
+/// # Refreshing while nobody calls
 impl<T: Send + Sync + 'static> Keeper<T> {
     /// A future to spawn, which refreshes ahead of expiry while nobody is calling.
     ///

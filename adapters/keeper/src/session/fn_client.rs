@@ -22,6 +22,16 @@ type Function = Arc<dyn Fn(Request<Vec<u8>>) -> BoxFuture<'static, Sent> + Send 
 /// short timeout: giving up early can lose a rotated token.
 ///
 /// Bodies are held in memory. To stream them, implement [`Call`].
+///
+/// ```no_run
+/// use tokenkeeper::{FnClient, Provider, http::{Request, Response}};
+///
+/// # fn send(_: Request<Vec<u8>>) -> Result<Response<Vec<u8>>, Box<dyn std::error::Error + Send + Sync>> { unimplemented!() }
+/// let provider = Provider::oauth2("https://id.example.com/token", "my-client");
+/// let client = FnClient::builder_blocking(provider, send).origin("https://api.example.com").build()?;
+/// let reply = client.send_blocking(Request::get("/orders").body(Vec::new())?)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct FnClient {
     session: Session,

@@ -19,7 +19,7 @@ pub use receipt::Receipt;
 use rules::{AsBuilt, Rules};
 use tokenkeeper_core::Moment;
 use tokenkeeper_core::machine::{Event, Next};
-use tokenkeeper_core::wire::{Attempt, Flow, Protocol, ServerClock, Then};
+use tokenkeeper_core::wire::{Attempt, Flow, Protocol, ServerClock, Then, Url};
 
 use crate::driver::waiting::{ask, token_to_send};
 use crate::driver::{Driver, stand_in::not_looked_up};
@@ -70,6 +70,21 @@ impl Session {
     pub fn with_keeper(&self, keeper: Keeper) -> Self {
         let rules = Rules::new(self.rules.as_built.clone());
         Self { keeper, rules, servers: Arc::clone(&self.servers), timeout: self.timeout }
+    }
+
+    /// The URL of a relative `path`, if that is plain and does not depend on the token. A transport need
+    /// not ask, since [`send`](Self::send) handles any path, but that way parses the URL again.
+    #[inline]
+    pub fn url_for(&self, path: &str) -> Option<Url> {
+        self.rules.get(&self.keeper)?.url_for(path)
+    }
+
+    /// The same for a [`Uri`](http::Uri), in its place. Any other is left as it is.
+    #[inline]
+    pub fn spell_out(&self, uri: &mut http::Uri) {
+        if let Some(protocol) = self.rules.get(&self.keeper) {
+            protocol.spell_out(uri);
+        }
     }
 
     /// Sends the request, as many times as its redirects and a rejected token call for.
@@ -164,9 +179,9 @@ impl Session {
             if status.is_redirection() {
                 flow.limit_redirects(call.max_redirects());
             }
-            let event: Event<_> = match flow.reply(call.head(), &reply, call.is_replayable())? {
+            let asking = match flow.reply(call.head(), &reply, call.is_replayable())? {
                 Then::Follow => continue,
-                Then::Ask(event) => event,
+                Then::Ask(event) => Box::pin(deadline.bound(call, ask(driver, event))),
                 Then::Deliver => {
                     if let Some(receipt) = C::READS_TRAILERS.then(|| flow.receipt(&reply)).flatten()
                     {
@@ -180,8 +195,7 @@ impl Session {
                     return Ok(response);
                 }
             };
-            let answer = Box::pin(deadline.bound(call, ask(driver, event))).await?;
-            match flow.answered(answer) {
+            match flow.answered(asking.await?) {
                 Next::Resend(lease) => resend_with = Some(Token::new(lease)),
                 Next::Deliver => return Ok(response),
                 Next::Fail(error) if challenges::withholds(driver, &error) => return Ok(response),

@@ -87,9 +87,9 @@ impl Assembly {
             Some(keeper) => adopt(keeper, &protocol, &self.options)?,
             None => {
                 let (env, seed) = environment(self.options, self.format);
-                let exchanger = Exchanger::new(Arc::clone(&protocol), sender.clone(), &env);
+                let exchanger = Exchanger::new(Arc::clone(&protocol), sender, &env);
                 if is_lazy {
-                    stand_in(env, exchanger, (self.provider, origins, sender), seed)
+                    stand_in(env, exchanger, self.provider, origins, seed)
                 } else {
                     Keeper::start(
                         Setup::for_provider(env, exchanger)?,
@@ -152,7 +152,8 @@ fn environment(
 fn stand_in(
     env: Environment<Tokens>,
     exchanger: Exchanger,
-    (lazy, origins, sender): (Provider, Origins, TokenSender),
+    lazy: Provider,
+    origins: Origins,
     seed: Option<Issued<Tokens>>,
 ) -> Keeper {
     // A seed ages while it waits for the provider.
@@ -161,11 +162,11 @@ fn stand_in(
         seed.date(now);
         seed.counted_from(now)
     });
-    let setup =
-        Setup::stand_in(env.limited_by(env.new_limiter()), exchanger, lazy, move |provider| {
-            let protocol = Arc::new(origins.join(provider, &env.policy)?);
-            Setup::for_provider(env.clone(), Exchanger::new(protocol, sender.clone(), &env))
-        });
+    let exchanger = Arc::new(exchanger);
+    let (ours, means) = (env.limited_by(env.new_limiter()), Arc::clone(&exchanger));
+    let setup = Setup::stand_in(ours, exchanger, lazy, move |provider| {
+        Setup::for_provider(env.clone(), means.for_protocol(origins.join(provider, &env.policy)?))
+    });
     if let Some(lookup) = &setup.lookup {
         *lookup.seed.lock() = seed;
     }

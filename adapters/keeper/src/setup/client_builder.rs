@@ -11,6 +11,18 @@ use crate::store::{Backend, OwnFormat, Store};
 use crate::{Error, ErrorKind, Issued, Keeper, NewToken, Policy, Provider, Tokens};
 
 /// Sets up a client. Every adapter's `builder` returns one, so the names are the same in all.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use tokenkeeper::{ClientBuilder, Error, FileStore, FnClient};
+/// # fn example(builder: ClientBuilder<FnClient>) -> Result<(), Error> {
+/// let client = builder
+///     .origin("https://api.example.com")
+///     .store(FileStore::new("tokens.json"))
+///     .timeout(Duration::from_secs(10))
+///     .build()?;
+/// # Ok(()) }
+/// ```
 #[must_use]
 pub struct ClientBuilder<A: Adapter> {
     http: A::Http,

@@ -20,6 +20,7 @@ pub struct KeeperBuilder<T> {
     default_runtime: fn() -> Arc<dyn Runtime>,
 }
 
+/// # A refresher of your own
 impl<T: Send + Sync + 'static> Keeper<T> {
     /// Starts on a keeper whose credential comes from an async closure.
     ///

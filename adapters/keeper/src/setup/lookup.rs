@@ -80,7 +80,7 @@ impl Setup<Tokens> {
     /// Stands in for what `set_up` will make of the provider that `lazy` gives.
     pub(crate) fn stand_in(
         env: Environment<Tokens>,
-        exchanger: Exchanger,
+        exchanger: Arc<Exchanger>,
         lazy: Provider,
         set_up: impl Fn(Provider) -> Result<Self, Error> + Send + Sync + 'static,
     ) -> Self {
@@ -90,7 +90,7 @@ impl Setup<Tokens> {
             Box::pin(async move { set_up(lazy.look_up().await?) })
         });
         Self {
-            exchanger: Some(Arc::new(exchanger)),
+            exchanger: Some(exchanger),
             lookup: Some(lookup),
             ..Self::new(env, Blank, true, AudienceSetup::sole(None))
         }

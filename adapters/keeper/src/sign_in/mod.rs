@@ -24,6 +24,12 @@ use crate::exchange::resource::Freshness;
 use crate::{Error, Keeper};
 
 /// How the user signs in.
+///
+/// ```
+/// # use tokenkeeper::SignInFlow;
+/// let has_browser = std::env::var_os("SSH_CONNECTION").is_none();
+/// let flow = if has_browser { SignInFlow::Browser } else { SignInFlow::Device };
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SignInFlow {
@@ -38,6 +44,16 @@ pub enum SignInFlow {
 }
 
 /// A sign-in that will come back to a route of your web app.
+///
+/// ```
+/// # async fn example(keeper: tokenkeeper::Keeper) -> Result<(), tokenkeeper::Error> {
+/// # let query = "";
+/// let begun = keeper.begin_web_sign_in("https://app.example.com/callback").await?;
+/// let (redirect_to, in_session) = (begun.url(), begun.kept());
+/// // Later, in the callback's route:
+/// keeper.finish_web_sign_in(in_session, query).await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WebSignIn(Authorization);
@@ -55,7 +71,7 @@ impl WebSignIn {
     }
 }
 
-/// # Signing in
+/// # Signing in by browser or device
 ///
 /// These need the `sign-in` feature, and a [`Provider`](crate::Provider) that has an issuer or
 /// names the endpoints. An ID token that comes with the tokens is **not validated**: to learn who

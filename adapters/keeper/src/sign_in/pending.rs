@@ -14,6 +14,15 @@ use crate::{Error, ErrorKind, Keeper, runtime};
 
 /// A sign-in that waits for the user. It goes on in the background until it is finished, cancelled
 /// or [timed out](crate::Policy::sign_in_timeout). Dropping its last clone cancels it.
+///
+/// ```
+/// # async fn example(keeper: tokenkeeper::Keeper) -> Result<(), tokenkeeper::Error> {
+/// let sign_in = keeper.begin_sign_in(tokenkeeper::SignInFlow::Browser).await?;
+/// println!("Open {}", sign_in.url());
+/// sign_in.open_browser();
+/// sign_in.finish().await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 #[must_use = "dropping it cancels the sign-in"]
 pub struct SignIn(Arc<Inner>);

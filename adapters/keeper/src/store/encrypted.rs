@@ -23,6 +23,14 @@ const MAX_BYTES: usize = 256 << 20;
 ///
 /// A record in the clear is encrypted when a keeper first uses it. A record that none of the
 /// keys opens is [`RecordFault::Encrypted`](crate::RecordFault), and is left as it is.
+///
+/// ```
+/// # use tokenkeeper::store::{EncryptedStore, EncryptionKey};
+/// # use tokenkeeper::FileStore;
+/// # fn example(key: EncryptionKey) {
+/// let store = EncryptedStore::new(FileStore::new("tokens.json"), key);
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct EncryptedStore<S> {
     inner: S,

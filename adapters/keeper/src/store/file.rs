@@ -32,6 +32,13 @@ static DISK: Pool = Pool::new(6, Duration::from_secs(1));
 /// Tested on Linux and under Wine, and untested on macOS. On Windows the file
 /// has its folder's permissions. The file system must support locks, which some network ones
 /// do not.
+///
+/// ```
+/// # use tokenkeeper::{ClientBuilder, FnClient};
+/// # fn example(builder: ClientBuilder<FnClient>) -> Result<(), tokenkeeper::Error> {
+/// let client = builder.store(tokenkeeper::FileStore::new("tokens.json")).build()?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug)]
 pub struct FileStore {
     path: PathBuf,

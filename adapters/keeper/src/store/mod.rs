@@ -51,6 +51,14 @@ pub type Watcher = Box<dyn Fn() -> bool + Send + Sync>;
 ///
 /// A key is [`DEFAULT_KEY`] or 64 lower-case hexadecimal digits, so it is safe in a path or a
 /// name. `tokenkeeper-test` checks an implementation in one call.
+///
+/// ```
+/// # use tokenkeeper::{ClientBuilder, Error, FnClient, Keeper, store::Store};
+/// // An SDK can let its user choose where tokens are kept.
+/// fn keeper(builder: ClientBuilder<FnClient>, store: impl Store) -> Result<Keeper, Error> {
+///     builder.store(store).build_keeper()
+/// }
+/// ```
 pub trait Store: Send + Sync + 'static {
     /// Holds the lock until it is dropped. If its process dies, the lock must come free.
     type Lock: MaybeSend + 'static;

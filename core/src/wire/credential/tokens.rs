@@ -29,6 +29,13 @@ pub(crate) const CONTROL_CHARACTER: &str =
 /// They know their lifetime, so a keeper that is given them, or a copy of another's, keeps that.
 ///
 /// `Debug` shows no secret. `Serialize` does: it is what a store keeps.
+///
+/// ```
+/// # use tokenkeeper_core::wire::Tokens;
+/// let tokens = Tokens::parse(r#"{"access_token":"a","refresh_token":"r","expires_in":3600}"#)?;
+/// assert_eq!(tokens.bearer().unwrap(), "Bearer a");
+/// # Ok::<(), tokenkeeper_core::Error>(())
+/// ```
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
 pub struct Tokens {
     #[serde(default)]

@@ -7,6 +7,7 @@ struct ClientGrant {
     grant_type: String,
 }
 
+/// # OAuth's other grants
 impl Provider {
     /// Uses the `client_credentials` grant, which needs no sign-in.
     pub fn client_credentials(self) -> Self {

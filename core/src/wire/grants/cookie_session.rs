@@ -15,6 +15,7 @@ struct CookieSession {
     access_cookie: String,
 }
 
+/// # A session in cookies
 impl Provider {
     /// A session whose tokens are cookies. A refresh has worked when its reply sets
     /// `access_cookie`, whose expiry is the token's lifetime.

@@ -5,6 +5,7 @@ use crate::wire::provider::Provider;
 
 struct External;
 
+/// # Tokens from elsewhere
 impl Provider {
     /// An API whose tokens come from a refresher of your own. Give the client that keeper.
     pub fn external() -> Self {

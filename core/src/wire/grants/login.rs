@@ -5,6 +5,7 @@ use crate::wire::provider::Provider;
 
 struct Login;
 
+/// # A server that does not speak OAuth
 impl Provider {
     /// Any call that gives a token: a login with a password or an API key, or a cloud's metadata
     /// service. It is made again whenever a new token is needed.

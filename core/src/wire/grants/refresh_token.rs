@@ -8,6 +8,9 @@ use crate::wire::provider::Provider;
 
 struct RefreshToken;
 
+/// # An OAuth server
+///
+/// Start here, from [a preset](crate::wire::presets), or from an issuer that publishes its endpoints.
 impl Provider {
     /// An OAuth 2.0 token endpoint. The grant is `refresh_token` unless you choose another.
     pub fn oauth2(token_endpoint: impl AsRef<str>, client_id: impl AsRef<str>) -> Self {

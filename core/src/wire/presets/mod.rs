@@ -31,7 +31,9 @@ pub use self::{
 
 use crate::wire::provider::Provider;
 
-/// # Presets
+/// # Salesforce
+///
+/// The other presets are functions in [their own module](self).
 impl Provider {
     /// Salesforce. `login_url` is `https://login.salesforce.com`, `https://test.salesforce.com`
     /// for a sandbox, a site's URL, or the org's My Domain URL, which client credentials require.

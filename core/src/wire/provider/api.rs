@@ -2,9 +2,10 @@
 //! how they are rejected.
 
 mod account;
+mod paths;
 
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName, Method, StatusCode};
+use http::{HeaderMap, HeaderName, Method, StatusCode, Uri};
 use url::Url;
 
 use super::audience::Audience;
@@ -48,6 +49,8 @@ pub(crate) struct Api {
     audiences: Vec<(Url, String)>,
     /// What goes before a relative path; it has no `/` at its end.
     base_path: String,
+    /// The first origin, if a relative path always leads there.
+    plain_base: Option<Uri>,
     plain_http: bool,
     attaches_alike_everywhere: bool,
     max_peek: usize,
@@ -156,7 +159,8 @@ impl ApiSettings {
         }
         let prefixes =
             self.url_prefixes.iter().map(|it| parse_trusted("an API prefix", it, plain_http));
-        Ok(Api {
+        let api = Api {
+            plain_base: None,
             url_prefixes: prefixes.collect::<Result<_, _>>()?,
             attaches_alike_everywhere: self.attaches_alike_everywhere(placement),
             audiences,
@@ -167,7 +171,8 @@ impl ApiSettings {
             plain_http,
             max_peek: policy.max_peek,
             max_redirects: policy.max_redirects,
-        })
+        };
+        Ok(Api { plain_base: api.find_plain_base(), ..api })
     }
 
     fn attaches_alike_everywhere(&self, placement: Placement) -> bool {

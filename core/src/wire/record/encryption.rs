@@ -16,6 +16,13 @@ const VERSION: u64 = 2;
 const ALGORITHM: &str = "XChaCha20-Poly1305";
 
 /// A key that encrypts stored records. It is wiped from memory when it is dropped.
+///
+/// ```
+/// # use tokenkeeper_core::wire::encryption::EncryptionKey;
+/// # fn from_your_secret_manager() -> [u8; 32] { [7; 32] }
+/// let key = EncryptionKey::new(from_your_secret_manager())?;
+/// # Ok::<(), tokenkeeper_core::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct EncryptionKey(Box<Zeroizing<[u8; 32]>>);
 

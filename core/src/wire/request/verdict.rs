@@ -52,19 +52,14 @@ impl ApiRules {
         self.for_status(status).next().is_some()
     }
 
+    #[inline]
     pub(crate) fn judge(&self, reply: &Reply<'_>) -> Verdict {
         if let Some(verdict) = self.for_status(reply.status()).find_map(|rule| rule(reply)) {
             return verdict;
         }
         let rejected = match reply.status().as_u16() {
             200 => reply.headers().get(GRPC_STATUS).is_some_and(|code| code == UNAUTHENTICATED),
-            status @ (400 | 401 | 403) => {
-                let errors = challenge_errors(reply);
-                let says = |code: &str| errors.iter().any(|error| error.eq_ignore_ascii_case(code));
-                says("invalid_token")
-                    || claims_challenge(reply).is_some()
-                    || (status == 401 && !BEYOND_A_REFRESH.into_iter().any(says))
-            }
+            400 | 401 | 403 => challenges_token(reply),
             _ => false,
         };
         if rejected { Verdict::Refresh } else { Verdict::Pass }
@@ -76,6 +71,14 @@ impl ApiRules {
             self.0.iter().rev().filter(move |(statuses, _)| statuses.contains(&status.as_u16()));
         rules.map(|(_, rule)| rule)
     }
+}
+
+fn challenges_token(reply: &Reply<'_>) -> bool {
+    let errors = challenge_errors(reply);
+    let says = |code: &str| errors.iter().any(|error| error.eq_ignore_ascii_case(code));
+    says("invalid_token")
+        || claims_challenge(reply).is_some()
+        || (reply.status() == 401 && !BEYOND_A_REFRESH.into_iter().any(says))
 }
 
 /// The nonce, if an API's reply asks for the request again with that in its proof (RFC 9449,

@@ -21,10 +21,6 @@ pub(crate) fn items(json: &str) -> impl Iterator<Item = &str> {
 /// The value at a `/`-separated path of member names and array indices. `null` is absent.
 pub(crate) fn find<'a>(json: &'a str, path: &str) -> Option<&'a str> {
     path.trim_start_matches('/').split('/').try_fold(json, |json, name| {
-        // Most names that are tried are absent, and a search costs far less than a parse.
-        if json.starts_with('{') && !json.contains(name) && !json.contains('\\') {
-            return None;
-        }
         let present = |value: &&RawValue| value.get() != "null";
         let value = match members(json) {
             Some(members) => {

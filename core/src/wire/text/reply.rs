@@ -1,4 +1,4 @@
-use std::{borrow::Cow, fmt, time::Duration};
+use std::{borrow::Cow, fmt, sync::OnceLock, time::Duration};
 
 use http::{HeaderMap, StatusCode, header::DATE};
 
@@ -10,7 +10,12 @@ pub struct Reply<'a> {
     headers: &'a HeaderMap,
     body: Cow<'a, str>,
     length: usize,
+    /// The body's top level, once it has been read. `None` if it is no JSON object.
+    members: OnceLock<Option<Members>>,
 }
+
+/// Each name whose value is not `null`, with that value as it was written.
+type Members = Vec<(String, String)>;
 
 impl<'a> Reply<'a> {
     /// `body` may be only the start of the real one.
@@ -23,7 +28,7 @@ impl<'a> Reply<'a> {
                 Cow::Owned(text) => encoding::tidy(&text).to_owned().into(),
             },
         };
-        Self { status, headers, body: text, length: body.len() }
+        Self { status, headers, body: text, length: body.len(), members: OnceLock::new() }
     }
 
     /// The status.
@@ -45,7 +50,7 @@ impl<'a> Reply<'a> {
     /// with `/` between them, as in `errors/0/code`. Values other than strings are given as
     /// JSON, and `null` as `None`.
     pub fn field(&self, path: &str) -> Option<String> {
-        json::find(self.text(), path).map(json::text).or_else(|| self.form_field(path))
+        self.value(path).map(json::text).or_else(|| self.form_field(path))
     }
 
     /// Whether the [`field`](Self::field) at `path` is `value`, ignoring ASCII case.
@@ -70,21 +75,38 @@ impl<'a> Reply<'a> {
 
     /// A field that is a string and is not blank.
     pub(crate) fn string(&self, path: &str) -> Option<String> {
-        let value = json::find(self.text(), path).and_then(json::string);
+        let value = self.value(path).and_then(json::string);
         value.or_else(|| self.form_field(path)).filter(|value| !value.trim().is_empty())
     }
 
     /// All top-level fields, or `None` if the body is neither a JSON object nor a form.
     pub(crate) fn fields(&self) -> Option<Vec<(String, String)>> {
-        let Some(members) = json::members(self.text()) else {
+        let Some(members) = self.members() else {
             return Some(self.form()?.into_owned().collect());
         };
-        let present = members.into_iter().filter(|(_, value)| value.get() != "null");
-        Some(present.map(|(name, value)| (name.into(), json::text(value.get()))).collect())
+        Some(members.iter().map(|(name, value)| (name.clone(), json::text(value))).collect())
     }
 
     pub(crate) fn header(&self, name: impl http::header::AsHeaderName) -> Option<&'a str> {
         self.headers.get(name)?.to_str().ok().map(str::trim)
+    }
+
+    fn members(&self) -> Option<&Members> {
+        let read = || {
+            let members = json::members(self.text())?.into_iter();
+            let present = members.filter(|(_, value)| value.get() != "null");
+            Some(present.map(|(name, value)| (name.into(), value.get().into())).collect())
+        };
+        self.members.get_or_init(read).as_ref()
+    }
+
+    /// The JSON at `path`.
+    fn value(&self, path: &str) -> Option<&str> {
+        let Some(members) = self.members() else { return json::find(self.text(), path) };
+        let mut names = path.trim_start_matches('/').splitn(2, '/');
+        let first = names.next()?;
+        let (_, value) = members.iter().rfind(|(name, _)| name == first)?;
+        names.next().map_or(Some(value), |rest| json::find(value, rest))
     }
 
     fn form_field(&self, name: &str) -> Option<String> {
@@ -93,10 +115,9 @@ impl<'a> Reply<'a> {
 
     /// Servers label forms as anything, so the body's first name decides, not its type.
     fn form(&self) -> Option<form_urlencoded::Parse<'_>> {
-        let (name, _) = self.text().split_once('=')?;
-        let is_name =
-            name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
-        is_name.then(|| form_urlencoded::parse(self.text().as_bytes()))
+        let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
+        let after_name = self.text().bytes().find(|byte| !is_in_name(byte))?;
+        (after_name == b'=').then(|| form_urlencoded::parse(self.text().as_bytes()))
     }
 }
 

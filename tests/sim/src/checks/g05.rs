@@ -28,8 +28,12 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             // These have several steps, each with a deadline of its own.
             _ => 10 * crate::run::bound(&history.plan),
         };
-        // The client's provider and the account's, each before the wait for a token.
-        let lookups = if history.has(LazyProvider) { 2 * LOOKUP } else { Duration::ZERO };
+        // The client's provider is looked up, and the account's, which may have to queue for a slot.
+        let lookups = match (history.has(LazyProvider), history.has(Accounts)) {
+            (true, true) => LOOKUP + history.policy.wait_timeout,
+            (true, false) => LOOKUP,
+            (false, _) => Duration::ZERO,
+        };
         let deadline = deadline + lookups;
         for (from, to) in waits(history, index, end) {
             if to.since(from) > deadline {

@@ -110,3 +110,21 @@ fn settings_for_a_second_client_are_refused() {
     let builder = Client::wrap(Rig::new().provider(), http().build().unwrap()).http(http());
     assert_says(&builder.origin("https://api.test").build().unwrap_err(), "remove .http(…)");
 }
+
+#[test]
+fn a_path_leads_to_one_place_however_it_is_spelled_and_stays_relative_when_it_is_built() {
+    let rig = Rig::new();
+    rig.route("/", |request| reply(200, &[], request.uri().path_and_query().unwrap().as_str()));
+    let provider = || rig.provider().base_url(rig.url("/v2/"));
+    for kind in [Kind::Reqwest, Kind::Ureq] {
+        let client = rig.client_of(kind, provider());
+        for path in ["/a?b=/..", "/../a?b=/..", "/x/%2e%2E/../a?b=/.."] {
+            assert_eq!(client.get(path).unwrap().body(), b"/v2/a?b=/..", "{path}");
+        }
+    }
+    let client = rig.client_of(Kind::Reqwest, rig.provider());
+    assert_eq!(client.get("//elsewhere.test/a").unwrap().body(), b"//elsewhere.test/a");
+    let client = tokenkeeper_reqwest::Client::builder(provider()).build().unwrap();
+    let built = client.get("/a?b=c").build().unwrap();
+    assert_eq!(built.url().as_str(), format!("{}/a?b=c", tokenkeeper::BASE_URL));
+}

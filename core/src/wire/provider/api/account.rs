@@ -29,6 +29,7 @@ impl Api {
         api.settings.rules.extend(&own.rules);
         api.placement = account.placement;
         api.attaches_alike_everywhere = api.settings.attaches_alike_everywhere(api.placement);
+        api.plain_base = api.find_plain_base();
         api
     }
 
