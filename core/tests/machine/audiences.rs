@@ -256,3 +256,22 @@ fn a_refusal_does_not_wait_for_the_main_audience_s_slot_or_lock() {
     main.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth");
     assert_eq!(main.machine.slot_need(), SlotNeed::None);
 }
+
+#[test]
+fn hearing_of_another_seed_does_not_make_ours_the_same_sign_in() {
+    let seeded = |seeds: &[u64], revision, token| {
+        let mut stored = record(0, revision, token);
+        stored.used_seeds = seeds.into();
+        stored
+    };
+    let [mut main, mut further] = [Role::Main, Role::Further].map(|role| {
+        let mut driver = Driver::new(Config::new(1).stored(true).role(role));
+        driver.on(Event::Acquire, "wait, load");
+        driver.loaded(seeded(&[10], 1, 1), "wake 1 with token 1");
+        driver
+    });
+    main.on(Event::StoreChanged, "load");
+    main.loaded(seeded(&[20], 1, 2), "SignedIn");
+    further.on(main.machine.take_message().unwrap(), "load");
+    further.loaded(seeded(&[20, 10], 2, 3), "SignedIn");
+}
