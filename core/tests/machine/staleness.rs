@@ -84,3 +84,16 @@ fn an_unsaved_token_is_not_lent_past_the_bound() {
     it.pass(seconds(8));
     it.on(Event::Acquire, "Store");
 }
+
+#[test]
+fn a_look_that_comes_back_after_the_bound_is_made_once_more() {
+    let mut policy = Policy::default();
+    policy.max_staleness = Some(seconds(10));
+    let mut driver = Driver::new(Config::new(1).stored(true).policy(policy));
+    driver.on(Event::Acquire, "wait, load");
+    driver.pass(seconds(10));
+    driver.loaded(record(7, 0, 1), "load");
+    driver.clone().loaded(Record::new(8, 0), "SignedOut, wake 1 with NeedsReauth");
+    driver.pass(seconds(10));
+    driver.loaded(record(7, 0, 1), "wake 1 with token 1");
+}

@@ -12,6 +12,8 @@ struct Sight {
     began: Moment,
     next_look: Moment,
     stale_at: Moment,
+    /// The latest look is the second in a row, since the first came back too late to count.
+    is_repeat: bool,
     /// That of the record that the store had.
     sign_in: Option<u64>,
     /// Why the last try at a save has failed.
@@ -52,6 +54,14 @@ impl Staleness {
             sight.began = now;
             sight.next_look = now.after(policy.store_interval.min(limit / 2));
         }
+    }
+
+    /// Whether the look that has just ended is already too old, as after a freeze. The next counts
+    /// however long it takes, or a store that is slower than the bound would starve every caller.
+    pub(crate) fn needs_repeat(&mut self, now: Moment) -> bool {
+        let Some(sight) = &mut self.0 else { return false };
+        sight.is_repeat = now.has_reached(sight.stale_at) && !sight.is_repeat;
+        sight.is_repeat
     }
 
     /// That look has found a record of `sign_in`, or none.

@@ -35,7 +35,13 @@ impl<T: Clone> Machine<T> {
                 // A sign-in or sign-out since the poll began is newer than what it saw.
                 if !self.replica.is_unsaved() {
                     self.reconcile(cx, stored);
-                    self.review_demand(cx);
+                    if self.waiters.any(Awaited::is_for_token)
+                        && self.staleness.needs_repeat(cx.now)
+                    {
+                        self.polling.request();
+                    } else {
+                        self.review_demand(cx);
+                    }
                 }
                 self.begin(cx);
             }
