@@ -22,9 +22,10 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         // A request that has had to wait for an exchange of its own process waits for no other.
         let waits = sends.windows(2).filter(|pair| {
             let source = pair[1].token.and_then(|token| history.source(token));
-            // A send that is repeated for the clock may find that the jump has ended its token.
+            // A send that is repeated for the clock may find that a jump or a freeze has ended its token.
             let is_repeat = history.has(Feature::Dpop)
-                && history.had(&[Feature::ClockJump], pair[0].left, pair[1].left);
+                && history.had_wrong_clock(pair[1].left)
+                && history.had(&[Feature::ClockJump, Feature::Freeze], pair[0].left, pair[1].left);
             !is_repeat
                 && pair[0].verdict == Verdict::Rejected
                 && pair[0].host == pair[1].host

@@ -8,6 +8,9 @@ use super::{Judgement, Limit};
 use crate::history::{Call, History, STORE_TROUBLES, Stamp, Verdict, Way, Work};
 use crate::plan::Feature::*;
 
+/// How long a healthy store may take to show the result of an exchange to every audience.
+const SAVE: Duration = Duration::from_millis(50);
+
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
     announces_once(history, judgement);
     let needs_user = history
@@ -93,7 +96,9 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                 // A sibling that has not yet heard of a move may refresh once more at the old issuer.
                 let is_renewed = history.had(&[IssuerMoves], Stamp::default(), news.at)
                     && history.exchanges().any(|it| {
-                        it.new_refresh_token().is_some() && last < it.ended && it.served < news.at
+                        matches!(it.verdict, Verdict::Issued { .. })
+                            && last < it.ended.after(SAVE)
+                            && it.served < news.at
                     });
                 if is_renewed || refused(last) != refused(news.at) {
                     continue;
@@ -108,6 +113,7 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                         && it.left < news.at
                 });
                 let limits = [
+                    (history.had(&[DeadTask], start, last), Limit::LateRotation),
                     (history.has(Seed) && saves_seed, Limit::UnmarkedSeed),
                     (history.had(&[NewSettings], start, news.at), Limit::OtherSettings),
                     (history.takeovers.iter().any(|it| it.at < news.at), Limit::LostLease),

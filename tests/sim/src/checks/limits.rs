@@ -31,6 +31,7 @@ limits! {
     NothingToPresent "guarantees.md" "if there is no refresh token to send",
     OtherSettings "guarantees.md" "sign-in was made with other scopes",
     UnmarkedSeed "guarantees.md" "A seed that is refused leaves no mark in the store",
+    LateRotation "guarantees.md" "that newer token is tried, and its refusal is announced too",
     NotYetSeen "guarantees.md" "[goes on until it looks]",
     DamagedRecord "guarantees.md" "If the record is damaged",
     SlowReply "providers.md" "takes longer than the token's whole lifetime",
