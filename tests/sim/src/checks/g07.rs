@@ -44,8 +44,12 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let needs_no_cache = history.has(Cache)
             && call.life == sign_in.life
             && ![Siblings, Accounts, PlantedRecord].into_iter().any(|it| history.has(it));
+        let has_no_cache = matches!(sign_in.work, Work::SignIn(_, Way::Again))
+            && call.life != sign_in.life
+            && history.had(&[CacheDeleted], Stamp::default(), sign_in.ended);
         let limits = [
             (was_passed_over, Limit::NotYetSeen),
+            (has_no_cache, Limit::KnownToken),
             (call.life != sign_in.life && may_have_looked_lately(history, call), Limit::NotYetSeen),
             (history.had(&[NewSettings], Stamp::default(), call.ended), Limit::OtherSettings),
             (

@@ -32,6 +32,7 @@ limits! {
     OtherSettings "guarantees.md" "sign-in was made with other scopes",
     UnmarkedSeed "guarantees.md" "A seed that is refused leaves no mark in the store",
     LateRotation "guarantees.md" "that newer token is tried, and its refusal is announced too",
+    KnownToken "sdks.md" "Handing in a token that the keeper already knows does not bring the file back",
     NotYetSeen "guarantees.md" "[goes on until it looks]",
     DamagedRecord "guarantees.md" "If the record is damaged",
     SlowReply "providers.md" "takes longer than the token's whole lifetime",
