@@ -126,9 +126,10 @@ impl RedisStore {
     /// that server. By default it is the first host in the URL.
     #[cfg(feature = "tls")]
     #[must_use]
-    pub fn tls_name(self, name: &str) -> Self {
+    pub fn tls_name(self, name: impl Into<String>) -> Self {
+        let name = name.into();
         let mut settings = Settings::clone(&self.settings);
-        settings.logins().for_each(|login| login.tls_name = Some(name.into()));
+        settings.logins().for_each(|login| login.tls_name = Some(name.clone()));
         self.with(settings)
     }
 

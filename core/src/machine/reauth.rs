@@ -34,6 +34,7 @@ pub enum ReauthReason {
 
 impl Reauth {
     /// For a grant that needs a sign-in. `is_renewable` says whether an exchange has something to present.
+    #[doc(hidden)]
     pub fn of<T>(record: &Record<T>, is_renewable: bool, now: Moment) -> Option<Self> {
         let end = record.expires_at.filter(|end| *end <= now.wall());
         let (reason, since, message) = match &record.refusal {
@@ -55,6 +56,7 @@ impl Reauth {
     }
 
     /// For a record that could not be loaded for its other settings.
+    #[doc(hidden)]
     pub fn of_other_settings(error: &Error) -> Self {
         Self { reason: ReauthReason::OtherSettings, since: None, message: error.message().into() }
     }

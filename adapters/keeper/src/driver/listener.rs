@@ -75,6 +75,17 @@ impl<T: Credential> Driver<T> {
     }
 }
 
+impl<T> Clone for NewToken<T> {
+    fn clone(&self) -> Self {
+        Self {
+            credential: Arc::clone(&self.credential),
+            expires_at: self.expires_at,
+            account: self.account.clone(),
+            audience: self.audience.clone(),
+        }
+    }
+}
+
 impl<T> Deref for NewToken<T> {
     type Target = T;
 
