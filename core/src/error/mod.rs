@@ -50,6 +50,64 @@ struct Text {
 }
 
 impl Error {
+    /// Who must act.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// What went wrong, without the advice that `Display` adds.
+    pub fn message(&self) -> &str {
+        &self.0.text.message
+    }
+
+    /// Advice for the programmer, on an error that is worded for the user. `Debug` shows it, and
+    /// `Display` does not.
+    pub fn hint(&self) -> Option<&str> {
+        self.0.text.hint
+    }
+
+    /// What is wrong with the stored record, if that is the cause. It is `None` for a store that
+    /// is only full, locked or out of reach.
+    pub fn record_fault(&self) -> Option<RecordFault> {
+        match self.0.cause {
+            Some(Cause::Record(fault) | Cause::PreciousRecord(fault)) => Some(fault),
+            Some(Cause::BlankRecord) => Some(RecordFault::Damaged),
+            _ => None,
+        }
+    }
+
+    /// How long until a call will lead to another attempt.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.0.retry_after
+    }
+
+    /// Whether an exchange got no reply, so that the server may have spent the refresh token.
+    pub fn reply_lost(&self) -> bool {
+        self.0.reply_lost
+    }
+
+    /// The HTTP status with which the token endpoint answered, if it did.
+    ///
+    /// Like [`code`](Self::code) and [`field`](Self::field), it is known only to the keeper that made
+    /// the call. Another one that reads of a refusal in the store has the kind and the message.
+    pub fn status(&self) -> Option<u16> {
+        self.0.text.status
+    }
+
+    /// The error code in the token endpoint's reply, such as `invalid_grant`.
+    pub fn code(&self) -> Option<&str> {
+        self.0.text.code.as_deref()
+    }
+
+    /// A top-level field of the token endpoint's reply, such as `error` or `claims`. Values
+    /// other than strings are given as JSON. Known secrets are blanked out.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        self.0.text.fields.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+}
+
+/// # Making one
+impl Error {
     /// An error for a refresher, store or transport to return. Keep secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let text = Arc::new(Text { message: message.into(), ..Text::default() });
@@ -122,61 +180,6 @@ impl Error {
     pub fn at(self, place: &str) -> Self {
         let message = alloc::format!("{place}: {}", self.message());
         self.with_message(message)
-    }
-
-    /// Who must act.
-    pub fn kind(&self) -> ErrorKind {
-        self.0.kind
-    }
-
-    /// What went wrong, without the advice that `Display` adds.
-    pub fn message(&self) -> &str {
-        &self.0.text.message
-    }
-
-    /// Advice for the programmer, on an error that is worded for the user. `Debug` shows it, and
-    /// `Display` does not.
-    pub fn hint(&self) -> Option<&str> {
-        self.0.text.hint
-    }
-
-    /// What is wrong with the stored record, if that is the cause. It is `None` for a store that
-    /// is only full, locked or out of reach.
-    pub fn record_fault(&self) -> Option<RecordFault> {
-        match self.0.cause {
-            Some(Cause::Record(fault) | Cause::PreciousRecord(fault)) => Some(fault),
-            Some(Cause::BlankRecord) => Some(RecordFault::Damaged),
-            _ => None,
-        }
-    }
-
-    /// How long until a call will lead to another attempt.
-    pub fn retry_after(&self) -> Option<Duration> {
-        self.0.retry_after
-    }
-
-    /// Whether an exchange got no reply, so that the server may have spent the refresh token.
-    pub fn reply_lost(&self) -> bool {
-        self.0.reply_lost
-    }
-
-    /// The HTTP status with which the token endpoint answered, if it did.
-    ///
-    /// Like [`code`](Self::code) and [`field`](Self::field), it is known only to the keeper that made
-    /// the call. Another one that reads of a refusal in the store has the kind and the message.
-    pub fn status(&self) -> Option<u16> {
-        self.0.text.status
-    }
-
-    /// The error code in the token endpoint's reply, such as `invalid_grant`.
-    pub fn code(&self) -> Option<&str> {
-        self.0.text.code.as_deref()
-    }
-
-    /// A top-level field of the token endpoint's reply, such as `error` or `claims`. Values
-    /// other than strings are given as JSON. Known secrets are blanked out.
-    pub fn field(&self, name: &str) -> Option<&str> {
-        self.0.text.fields.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     pub(crate) fn is(&self, cause: Cause) -> bool {

@@ -1,7 +1,5 @@
 //! Many accounts on one client and one store.
 
-mod keep_alive;
-mod listing;
 mod providers;
 mod stored;
 mod table;
@@ -259,3 +257,11 @@ impl<T: Send + Sync + 'static> fmt::Debug for Accounts<T> {
         f.debug_struct("Accounts").field("len", &self.len()).finish_non_exhaustive()
     }
 }
+
+// These come last, since their methods should in the docs.
+mod listing;
+
+mod keep_alive;
+
+#[cfg(not(target_family = "wasm"))]
+mod blocking;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokenkeeper_core::machine::Event;
 
 use crate::sync::watched::{Condvar, Mutex};
-use crate::{AccountPage, Accounts, Error, Issued, KeepAliveReport, Keeper, Token};
+use crate::{Error, Issued, Keeper, Token};
 
 /// How often a blocked thread checks deadlines itself, in case the runtime is not running.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -102,41 +102,6 @@ impl<T: Send + Sync + 'static> Keeper<T> {
             Poll::Ready(result) => result,
             Poll::Pending => park_on(future, || self.driver.dispatch_to_all(&Event::Tick)),
         }
-    }
-}
-
-/// # Blocking code
-///
-/// Each of these is its async namesake, and blocks the thread. Do not call one from async code.
-impl<T: Send + Sync + 'static> Accounts<T> {
-    /// See [`remove`](Self::remove).
-    pub fn remove_blocking(&self, key: &str) -> Result<(), Error> {
-        block_on(self.remove(key))
-    }
-
-    /// See [`purge`](Self::purge).
-    pub fn purge_blocking(&self, key: &str) -> Result<(), Error> {
-        block_on(self.purge(key))
-    }
-
-    /// See [`list`](Self::list).
-    pub fn list_blocking(&self, cursor: Option<&str>, limit: usize) -> Result<AccountPage, Error> {
-        block_on(self.list(cursor, limit))
-    }
-
-    /// See [`keep_alive_round`](Self::keep_alive_round).
-    pub fn keep_alive_round_blocking(&self, max_idle: Duration) -> Result<KeepAliveReport, Error> {
-        block_on(self.keep_alive_round(max_idle))
-    }
-
-    /// See [`keep_alive_once`](Self::keep_alive_once).
-    pub fn keep_alive_once_blocking(&self, max_idle: Duration) -> Result<(), Error> {
-        block_on(self.keep_alive_once(max_idle))
-    }
-
-    /// See [`close`](Self::close).
-    pub fn close_blocking(&self) -> Result<(), Error> {
-        block_on(self.close())
     }
 }
 

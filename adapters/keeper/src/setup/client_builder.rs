@@ -60,33 +60,6 @@ pub trait Adapter: Sized {
 }
 
 impl<A: Adapter> ClientBuilder<A> {
-    /// For an adapter's own `builder` function to call.
-    pub fn new(provider: Provider, http: A::Http) -> Self {
-        let assembly = Assembly {
-            provider,
-            origins: Vec::new(),
-            options: Options::default(),
-            format: None,
-            keeper: None,
-            has_own_http: false,
-            sender: None,
-            timeout: None,
-            has_own_redirect_limit: false,
-            keeper_only: None,
-        };
-        Self { http, token_http: None, assemble: None, assembly }
-    }
-
-    /// For an adapter that has a second way to start, such as from an HTTP client that is already
-    /// built: `assemble` takes the place of [`Adapter::assemble`], and [`http`](Self::http) becomes
-    /// a mistake.
-    pub fn assemble_with(
-        self,
-        assemble: impl FnOnce(Assembly) -> Result<A, Error> + Send + Sync + 'static,
-    ) -> Self {
-        Self { assemble: Some(Box::new(assemble)), ..self }
-    }
-
     /// Names an origin, such as `https://api.example.com`, that may receive the token. Requests
     /// to any other go without it. Relative paths go to the first one named.
     pub fn origin(mut self, origin: impl AsRef<str>) -> Self {
@@ -223,6 +196,36 @@ impl<A: Adapter> ClientBuilder<A> {
         self.build()?;
         let message = "this adapter has made no keeper; it must call Assembly::finish";
         place.get().cloned().ok_or_else(|| misconfigured(message))
+    }
+}
+
+/// # For an adapter of your own
+impl<A: Adapter> ClientBuilder<A> {
+    /// For an adapter's own `builder` function to call.
+    pub fn new(provider: Provider, http: A::Http) -> Self {
+        let assembly = Assembly {
+            provider,
+            origins: Vec::new(),
+            options: Options::default(),
+            format: None,
+            keeper: None,
+            has_own_http: false,
+            sender: None,
+            timeout: None,
+            has_own_redirect_limit: false,
+            keeper_only: None,
+        };
+        Self { http, token_http: None, assemble: None, assembly }
+    }
+
+    /// For an adapter that has a second way to start, such as from an HTTP client that is already
+    /// built: `assemble` takes the place of [`Adapter::assemble`], and [`http`](Self::http) becomes
+    /// a mistake.
+    pub fn assemble_with(
+        self,
+        assemble: impl FnOnce(Assembly) -> Result<A, Error> + Send + Sync + 'static,
+    ) -> Self {
+        Self { assemble: Some(Box::new(assemble)), ..self }
     }
 }
 

@@ -108,38 +108,6 @@ impl Tokens {
         Self::from_response(&serde_json::json!({ "access_token": encoding::tidy(token.as_ref()) }))
     }
 
-    /// Takes from `previous` the refresh token and the fields that these lack. A refresher of your
-    /// own needs this where a reply need not repeat them.
-    #[must_use]
-    pub fn inherit(mut self, previous: Option<&Self>) -> Self {
-        if let Some(previous) = previous {
-            self.refresh_token = self.refresh_token.or_else(|| previous.refresh_token.clone());
-            self.fields = previous.fields.clone().updated(BTreeMap::from(self.fields));
-        }
-        self
-    }
-
-    /// For a driver's [`grant_key`](crate::machine::Config::grant_key): these with the DPoP key that is
-    /// stored with `known`. `None` if that has none, or these have their own.
-    pub fn with_key_of(&self, known: &Self) -> Option<Self> {
-        let key = known.dpop_key().filter(|_| self.dpop_key().is_none())?;
-        let mut tokens = self.clone();
-        tokens.change_extras(|extras| extras.dpop_key = Some(key.clone()));
-        Some(tokens)
-    }
-
-    /// For a driver: `error` from a function that was shown these tokens. If it has a source, they are
-    /// blanked out of its message, and a source that shows one is dropped.
-    pub fn redact(&self, error: Error) -> Error {
-        if std::error::Error::source(&error).is_none() {
-            return error;
-        }
-        let mut secrets = Secrets::default();
-        self.secrets().for_each(|secret| secrets.add(secret));
-        let message = secrets.blank(error.message());
-        secrets.withhold_source(error).with_message(message)
-    }
-
     /// The access token. A cookie session has none.
     #[inline]
     pub fn access_token(&self) -> Option<&str> {
@@ -176,7 +144,40 @@ impl Tokens {
     }
 }
 
+/// # For a refresher or a driver of your own
 impl Tokens {
+    /// Takes from `previous` the refresh token and the fields that these lack. A refresher of your
+    /// own needs this where a reply need not repeat them.
+    #[must_use]
+    pub fn inherit(mut self, previous: Option<&Self>) -> Self {
+        if let Some(previous) = previous {
+            self.refresh_token = self.refresh_token.or_else(|| previous.refresh_token.clone());
+            self.fields = previous.fields.clone().updated(BTreeMap::from(self.fields));
+        }
+        self
+    }
+
+    /// For [`grant_key`](crate::machine::Config::grant_key): these with the DPoP key that is
+    /// stored with `known`. `None` if that has none, or these have their own.
+    pub fn with_key_of(&self, known: &Self) -> Option<Self> {
+        let key = known.dpop_key().filter(|_| self.dpop_key().is_none())?;
+        let mut tokens = self.clone();
+        tokens.change_extras(|extras| extras.dpop_key = Some(key.clone()));
+        Some(tokens)
+    }
+
+    /// Cleans `error` from a function that was shown these tokens. If it has a source, they are
+    /// blanked out of its message, and a source that shows one is dropped.
+    pub fn redact(&self, error: Error) -> Error {
+        if std::error::Error::source(&error).is_none() {
+            return error;
+        }
+        let mut secrets = Secrets::default();
+        self.secrets().for_each(|secret| secrets.add(secret));
+        let message = secrets.blank(error.message());
+        secrets.withhold_source(error).with_message(message)
+    }
+
     /// Reads a sign-in, which may have been saved long ago.
     pub(crate) fn read_sign_in(layout: &ReplyLayout, reply: &Reply<'_>) -> Result<Self, Error> {
         let mut tokens = Self::default();

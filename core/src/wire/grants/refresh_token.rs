@@ -10,7 +10,9 @@ struct RefreshToken;
 
 /// # An OAuth server
 ///
-/// Start here, from [a preset](crate::wire::presets), or from an issuer that publishes its endpoints.
+/// Start here, from [a preset](crate::wire::presets), or from an [issuer](#method.issuer) that publishes
+/// its endpoints. Most programs then need only [`client_secret`](Self::client_secret) and
+/// [`scopes`](Self::scopes), and a service adds [`client_credentials`](Self::client_credentials).
 impl Provider {
     /// An OAuth 2.0 token endpoint. The grant is `refresh_token` unless you choose another.
     pub fn oauth2(token_endpoint: impl AsRef<str>, client_id: impl AsRef<str>) -> Self {

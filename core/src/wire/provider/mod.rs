@@ -67,6 +67,29 @@ impl Provider {
         self
     }
 
+    /// Adds scopes to ask for. A refresh asks for those of them that were granted, and with none it
+    /// keeps those of the sign-in.
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        scopes.into_iter().for_each(|scope| self.token.add_scopes(scope.as_ref()));
+        self
+    }
+
+    /// Adds scopes that new sign-ins ask for, and that older ones go on without. A change to
+    /// [`scopes`](Self::scopes) would have every user sign in again.
+    ///
+    /// Leave them here for good. `Keeper::granted_scopes` says whether a sign-in has them.
+    pub fn added_scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        scopes.into_iter().for_each(|scope| self.token.add_later_scopes(scope.as_ref()));
+        self
+    }
+
+    /// Adds a parameter, such as `audience` or `resource`. It replaces one of the same name that
+    /// we would send; your own are all sent, repeats too. In a JSON body, `a/b` nests.
+    pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.token.add_param(Param::plain(name, value));
+        self
+    }
+
     /// Authenticates the client with a JWT that someone else has signed, such as a Kubernetes
     /// service account's token.
     pub fn client_assertion(mut self, assertion: impl Into<Secret>) -> Self {
@@ -98,29 +121,6 @@ impl Provider {
     /// Sets a second secret that the server wants straight after a [`password`](Self::password).
     pub fn password_suffix(mut self, suffix: impl AsRef<str>) -> Self {
         self.token.options_mut().password_suffix = tidy(suffix.as_ref()).into();
-        self
-    }
-
-    /// Adds scopes to ask for. A refresh asks for those of them that were granted, and with none it
-    /// keeps those of the sign-in.
-    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        scopes.into_iter().for_each(|scope| self.token.add_scopes(scope.as_ref()));
-        self
-    }
-
-    /// Adds scopes that new sign-ins ask for, and that older ones go on without. A change to
-    /// [`scopes`](Self::scopes) would have every user sign in again.
-    ///
-    /// Leave them here for good. `Keeper::granted_scopes` says whether a sign-in has them.
-    pub fn added_scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        scopes.into_iter().for_each(|scope| self.token.add_later_scopes(scope.as_ref()));
-        self
-    }
-
-    /// Adds a parameter, such as `audience` or `resource`. It replaces one of the same name that
-    /// we would send; your own are all sent, repeats too. In a JSON body, `a/b` nests.
-    pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.token.add_param(Param::plain(name, value));
         self
     }
 
