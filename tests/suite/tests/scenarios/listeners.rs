@@ -112,7 +112,8 @@ fn a_cache_that_is_deleted_or_damaged_signs_nobody_out_and_comes_back() {
         keeper.token_blocking().unwrap();
         for audience in [keeper.audience("b").unwrap(), keeper.clone()] {
             harm(&host);
-            host.rig.advance(10);
+            // Past `max_staleness`, and short of the timeout of a load that may be under way.
+            host.rig.advance(6);
             keeper.token_blocking().unwrap();
             audience.refresh_blocking().unwrap();
             audience.load_status_blocking();
