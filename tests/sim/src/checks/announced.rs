@@ -27,6 +27,18 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
                 by = by.max(retry.ended.after(PROMPTLY));
             }
         }
+        // `invalid_client` may be about the time in a proof. The call is then made once more by the
+        // server's clock, and the answer to that one counts.
+        let is_repeat = |it: &Message| {
+            (it.life, it.refreshes()) == (life, Some(grant)) && ended < it.left && it.left < by
+        };
+        if history.has(Dpop)
+            && history.had_wrong_clock(ended)
+            && history.had(&[ClientsForgotten], Stamp::default(), ended)
+            && history.exchanges().any(is_repeat)
+        {
+            continue;
+        }
         let is_closed = history
             .calls
             .iter()
