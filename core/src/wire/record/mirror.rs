@@ -11,9 +11,10 @@
 //! | other tokens                | a refresh; or a sign-in, if we knew of none            |
 //! | no tokens, or it is gone    | a sign-out; or no record at all, if we knew of none    |
 //!
-//! A cache that is gone or damaged stands for what it last held.
+//! A cache that is gone or damaged stands for what it last held. Without bookkeeping, the file cannot
+//! name its sign-in, so the mirrors of one sign-in's audiences tell each other.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fmt, time::Duration};
 
 use super::bookkeeping::{Bookkeeping, Digest, digest};
@@ -29,12 +30,17 @@ use crate::{Error, Issued, Moment, Policy, RecordFault};
 /// How many saves that were never acknowledged are still recognised.
 const MAX_WRITTEN: usize = 4;
 
+/// A record, and the digest of the file's tokens that stand for it.
+type Seen = (Digest, Record<Tokens>);
+
 /// One machine's memory of one file in an [`OwnFormat`]. Use it in place of a [`RecordFormat`].
 #[derive(Default)]
 pub struct Mirror {
-    seen: Option<(Digest, Record<Tokens>)>,
+    seen: Option<Seen>,
+    /// The latest that any audience's mirror has seen.
+    seen_by_any: Arc<Mutex<Option<Seen>>>,
     /// Written since, newest first. Any of them may have landed.
-    written: Vec<(Digest, Record<Tokens>)>,
+    written: Vec<Seen>,
     /// What a cache is about to hold.
     encoded: Option<Vec<u8>>,
     /// What a cache last held.
@@ -45,7 +51,8 @@ impl Mirror {
     /// A mirror for another audience of the same sign-in.
     #[must_use]
     pub fn sibling(&self) -> Self {
-        Self { cached: Arc::clone(&self.cached), ..Self::default() }
+        let seen_by_any = Arc::clone(&self.seen_by_any);
+        Self { seen_by_any, cached: Arc::clone(&self.cached), ..Self::default() }
     }
 
     /// The record that the file stands for. `bytes` is `None` if there is no file.
@@ -72,8 +79,13 @@ impl Mirror {
         let saved = bytes.map(read).transpose()?.unwrap_or_default();
         let digest = digest(&saved);
         let bookkeeping = Bookkeeping::read(format, &saved)?.filter(|it| it.is_for(&digest));
+        let mut seen_by_any = lock(&self.seen_by_any);
+        let name = |seen: &Option<Seen>| seen.as_ref().map(|(_, record)| record.sign_in);
+        if bookkeeping.is_none() && name(&seen_by_any) != name(&self.seen) {
+            self.seen.clone_from(&seen_by_any);
+        }
         // A save may leave the tokens as they were, if the format keeps only one that does not rotate.
-        let has_landed = |(written, record): &(Digest, Record<Tokens>)| {
+        let has_landed = |(written, record): &Seen| {
             *written == digest && !bookkeeping.as_ref().is_some_and(|it| it.is_before(record))
         };
         if let Some(index) = self.written.iter().position(has_landed) {
@@ -109,12 +121,16 @@ impl Mirror {
             record.expires_at = Some(Duration::ZERO);
         }
         self.seen = Some((digest, record.clone()));
+        seen_by_any.clone_from(&self.seen);
         Ok(Some(record))
     }
 
     /// The store has taken the bytes that were last encoded.
     pub fn saved(&mut self) {
-        self.seen = self.written.drain(..).next().or(self.seen.take());
+        if let Some(written) = self.written.drain(..).next() {
+            self.seen = Some(written);
+            lock(&self.seen_by_any).clone_from(&self.seen);
+        }
         if let Some(bytes) = self.encoded.take() {
             self.cache(Some(&bytes));
         }
@@ -154,10 +170,14 @@ impl Mirror {
 
     /// Notes any `bytes`, and gives the latest.
     fn cache(&self, bytes: Option<&[u8]>) -> Option<Vec<u8>> {
-        let mut cached = self.cached.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut cached = lock(&self.cached);
         *cached = bytes.map(Vec::from).or(cached.take());
         cached.clone()
     }
+}
+
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// One that is encrypted with another key is not damaged, and is never written over unasked.

@@ -198,6 +198,39 @@ fn a_redirect_is_not_followed_to_another_audience_as_another_sign_in(kind: Kind)
 }
 
 #[test]
+fn audiences_agree_on_the_sign_in_in_an_own_format_that_cannot_name_it() {
+    for has_seed in [false, true] {
+        let apis = Apis::new();
+        let (main, [a, b]) = (&apis.host.rig, &apis.further);
+        for from in [main, a] {
+            let next = b.url("/api");
+            from.route("/hop", move |_| reply(307, &[("location", &next)], ""));
+        }
+        let builder = tokenkeeper_ureq::Client::builder(apis.provider());
+        let seed = has_seed.then(|| main.server.sign_in());
+        let options = Options { seed, ..apis.host.options() };
+        let client = options.finish(builder.store_format(crate::own_format::format(false)));
+        let client = AnyClient::Ureq(client.unwrap());
+        let sign_in = || client.keeper().sign_in_blocking(main.server.sign_in()).unwrap();
+        if !has_seed {
+            sign_in();
+        }
+        let hops = || [a, main].map(|from| status(client.get(&from.url("/hop"))));
+        assert_eq!(hops(), [200; 2]);
+
+        a.hold("/hop");
+        thread::scope(|scope| {
+            let request = scope.spawn(|| client.get(&a.url("/hop")));
+            a.wait_for("/hop", 2);
+            sign_in();
+            a.release("/hop");
+            assert_says(&error(request.join().unwrap()), "the sign-in changed");
+        });
+        assert_eq!(hops(), [200; 2]);
+    }
+}
+
+#[test]
 fn a_seed_is_followed_to_another_audience_unless_a_sibling_has_saved_another() {
     for has_sibling in [false, true] {
         let apis = Apis::new();
