@@ -11,7 +11,7 @@ use tokenkeeper_sim::{PAIRS, Plan, Survey, breaks, describe, judge, run, shrink}
 
 const USAGE: &str = "usage: tests/run sim [SECONDS | seeds FROM TO | seed SEED | trace SEED]";
 
-/// About three minutes' work for two cores.
+/// About six minutes' work for two cores.
 const FIXED_SEEDS: Range<u64> = 0..30_000;
 /// The others are only listed.
 const FAILURES_SHOWN: usize = 3;

@@ -45,7 +45,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             && call.life == sign_in.life
             && ![Siblings, Accounts, PlantedRecord].into_iter().any(|it| history.has(it));
         let has_no_cache = matches!(sign_in.work, Work::SignIn(_, Way::Again))
-            && call.life != sign_in.life
+            && (call.life != sign_in.life || history.has(Siblings))
             && history.had(&[CacheDeleted], Stamp::default(), sign_in.ended);
         let limits = [
             (was_passed_over, Limit::NotYetSeen),
