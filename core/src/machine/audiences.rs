@@ -29,9 +29,9 @@ impl Role {
 /// Where one audience's renewal stands, as [`Machine::turn`](super::Machine::turn) says.
 ///
 /// Compare it with each other audience's before a load, and after a try for the lock. If it
-/// [comes after](Self::comes_after) one, let go of the lock, send that one
-/// [`Event::Flush`](super::Event::Flush), and begin the step again. An error from that is the
-/// step's outcome.
+/// [comes after](Self::comes_after) one, let go of the lock, send this machine
+/// [`Event::Deferring`](super::Event::Deferring) and that one [`Event::Flush`](super::Event::Flush),
+/// and begin the step again. An error from the flush is the step's outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Turn {
     pub(super) role: Role,

@@ -10,7 +10,8 @@ use crate::{Error, Issued};
 
 /// Something that happened.
 ///
-/// The first thirteen, and the last two, are *calls*: each gets exactly one [`Action::Answer`] or [`Action::Wait`].
+/// The first thirteen are *calls*, as are `ClosePatiently` and `Outlast`: each gets exactly one
+/// [`Action::Answer`] or [`Action::Wait`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Event<T> {
@@ -110,6 +111,9 @@ pub enum Event<T> {
     /// A caller was lent this token, and needs one that has at least so long left. If a new one has
     /// less too, it gets that.
     Outlast(Ticket, Duration),
+    /// The step in progress waits for another audience, whose [`Turn`](super::Turn) comes first. It
+    /// gives up its slot, so that other accounts do not wait too.
+    Deferring,
 }
 
 /// A rejected token, and what the request that sent it can still do.

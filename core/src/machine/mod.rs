@@ -198,6 +198,7 @@ impl<T: Clone> Machine<T> {
             Event::Revoked(call) => self.on_revoked(call),
             // rules::audiences
             Event::Flush => self.flush(cx),
+            Event::Deferring => self.renewal.give_up_slot(),
             Event::Superseded(sign_in) => self.on_superseded(cx, sign_in),
             Event::SupersededBy { grant, .. } if self.replica.knows(grant) => {}
             Event::SupersededBy { sign_in, .. } => self.on_superseded(cx, sign_in),

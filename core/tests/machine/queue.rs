@@ -60,6 +60,22 @@ fn a_slot_that_is_not_needed_after_all_stops_counting_as_a_call() {
 }
 
 #[test]
+fn a_step_that_defers_to_another_audience_has_no_slot_and_queues_again() {
+    let mut it = queued();
+    it.on(GRANTED, "lock");
+    it.on(Event::Deferring, "");
+    needs(&it, SlotNeed::None);
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "unlock");
+    it.unlocked("");
+    needs(&it, SlotNeed::Wanted(Waiting));
+
+    let mut it = exchanging();
+    it.on(Event::Deferring, "");
+    needs(&it, SlotNeed::Calling);
+}
+
+#[test]
 fn giving_up_in_the_queue_is_transient_and_loses_no_reply() {
     let mut it = queued();
     it.clone()

@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering};
 use std::time::Duration;
 
 use futures_lite::future::zip;
-use tokenkeeper_core::machine::{Outcome, Record, Step};
+use tokenkeeper_core::machine::{Event, Outcome, Record, Step};
 
 use super::{Credential, Driver};
 use crate::store::Transaction;
@@ -118,18 +118,20 @@ async fn exchange_as_client<T: Credential>(
 async fn lock<'a, T: Credential>(
     driver: &'a Arc<Driver<T>>,
     transaction: &mut Transaction<'a, T>,
-    has_slot: bool,
+    mut has_slot: bool,
 ) -> Result<(), Error> {
     // A record that names its endpoint can be shared with programs that know no issuer.
     if let Some(issuer) = driver.setup.refresher.issuer().filter(|it| it.binding().is_none()) {
         let discovery = issuer.discover(driver.account_name());
         runtime::within(driver.runtime(), DISCOVERY_PATIENCE, discovery).await;
     }
-    let fleet = driver.setup.env.fleet.as_ref().filter(|_| !has_slot);
     loop {
+        let fleet = driver.setup.env.fleet.as_ref().filter(|_| !has_slot);
         let locked = transaction.lock(fleet.map(|fleet| &fleet.lock_permits)).await;
         let Some(other) = driver.audience_ahead() else { return locked };
         transaction.unlock().await;
+        driver.dispatch(Event::Deferring);
+        has_slot = false;
         Box::pin(other.flush()).await?;
     }
 }

@@ -181,6 +181,13 @@ impl Renewal {
         }
     }
 
+    /// Only before the lock. If an exchange is still needed under that, it queues again.
+    pub(crate) fn give_up_slot(&mut self) {
+        if let Some(Active { stage: Stage::Locking, slot, .. }) = self.active.as_deref_mut() {
+            *slot = None;
+        }
+    }
+
     /// The exchange has ended, well or badly, and the next has its own quick retries.
     pub(crate) fn end_exchange(&mut self) {
         self.spend_slot();

@@ -1,7 +1,8 @@
 //! G13: one sign-in for several APIs.
 
-use std::{fs, thread};
+use std::{fs, pin::pin, thread, time::Duration};
 
+use futures_lite::future::{block_on, poll_once};
 use serde_json::json;
 use tokenkeeper::{Audience, SignInFlow};
 use tokenkeeper_suite::runtime;
@@ -508,4 +509,39 @@ fn tokens_go_from_the_store_with_the_key_that_they_are_bound_to() {
     assert_eq!(further(start("ann")), "bought-1");
     assert_eq!(access_token(&start("bob")), "bought-2");
     assert_eq!(further(start("ann")), "bought-3");
+}
+
+#[test]
+fn an_audience_that_waits_for_another_s_save_leaves_the_slot_to_other_accounts() {
+    let apis = Apis::new();
+    let (rig, mut options) = (&apis.host.rig, apis.host.options());
+    options.policy.max_concurrent_exchanges = 1;
+    (options.policy.save_patience, options.policy.retry_delay) =
+        (Duration::from_secs(10), Duration::ZERO);
+    let client = Options { provider: apis.provider(), ..options }.build(Kind::Ureq).unwrap();
+    let accounts = client.keeper().accounts(10);
+    let [ann, bob] = ["ann", "bob"].map(|name| accounts.get(name));
+    ann.sign_in_blocking(rig.server.sign_in()).unwrap();
+    let hash = accounts.list_blocking(None, 1).unwrap().accounts[0].hash().to_owned();
+    let path = apis.host.path.with_extension("json.accounts").join(hash).with_extension("json");
+    bob.sign_in_blocking(rig.server.sign_in()).unwrap();
+    let [a, b] = ["a", "b"].map(|name| ann.audience(name).unwrap());
+    b.load_status_blocking();
+
+    rig.hold("/token");
+    let (mut first, mut second) = (pin!(a.refresh()), pin!(b.refresh()));
+    assert!(block_on(poll_once(&mut first)).is_none());
+    rig.wait_for("/token", 1);
+    assert!(block_on(poll_once(&mut second)).is_none());
+    let record = fs::read(&path).unwrap();
+    fs::write(&path, r#"{"version": 99}"#).unwrap();
+    rig.release("/token");
+    // No time passes, so these would wait for ever behind a slot that was kept.
+    for _ in 0..20 {
+        bob.refresh_blocking().unwrap();
+    }
+
+    fs::write(&path, record).unwrap();
+    block_on(first).and(block_on(second)).unwrap();
+    assert_eq!((rig.token_calls(), rig.server.counters().replays), (22, 0));
 }
