@@ -19,6 +19,11 @@ impl<T: Credential> Driver<T> {
         self.setup.lookup.as_ref()?.successor.get()
     }
 
+    /// The set-up that a stand-in's successor has, or will have.
+    pub(crate) fn found(&self) -> Option<&Arc<Setup<T>>> {
+        self.setup.lookup.as_ref()?.found()
+    }
+
     /// This one, unless it has handed over.
     #[inline]
     pub(crate) fn current(self: &Arc<Self>) -> &Arc<Self> {
@@ -26,9 +31,10 @@ impl<T: Credential> Driver<T> {
     }
 
     /// What a stand-in's machine is asked. A lookup that found no sign-in bars no later one, since only
-    /// another lookup could show that there is one now.
+    /// another lookup could show that there is one now. No backoff holds once another account has
+    /// found the provider.
     pub(super) fn lookup_event(&self, insists: bool) -> Event<Arc<T>> {
-        if insists || self.status().state == State::NeedsReauth {
+        if insists || self.found().is_some() || self.status().state == State::NeedsReauth {
             Event::Refresh
         } else {
             Event::Acquire

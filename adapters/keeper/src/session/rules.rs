@@ -34,7 +34,9 @@ impl Rules {
 
     pub(super) async fn look_up(&self, keeper: &Keeper) -> Result<&Arc<Protocol>, Error> {
         if let AsBuilt::Lazy(stand_in) = &self.as_built {
-            look_up(stand_in, false).await?;
+            if stand_in.found().is_none() {
+                look_up(stand_in, false).await?;
+            }
         }
         look_up(keeper.driver(), false).await?;
         self.get(keeper).ok_or_else(not_looked_up)
@@ -44,7 +46,7 @@ impl Rules {
     fn join(&self, keeper: &Keeper) -> Option<&Arc<Protocol>> {
         let as_built = match &self.as_built {
             AsBuilt::Known(protocol) => protocol,
-            AsBuilt::Lazy(stand_in) => &stand_in.successor()?.setup.exchanger.as_ref()?.protocol,
+            AsBuilt::Lazy(stand_in) => &stand_in.found()?.exchanger.as_ref()?.protocol,
         };
         let driver = Some(keeper.driver()).filter(|driver| !driver.is_stand_in())?;
         Some(self.joined.get_or_init(|| {

@@ -44,6 +44,11 @@ impl<T: Credential> Lookup<T> {
         self.search.run().await
     }
 
+    /// What any stand-in that shares the search has found.
+    pub(crate) fn found(&self) -> Option<&Arc<Setup<T>>> {
+        self.search.found.get()
+    }
+
     /// A lookup of the same provider, whose set-up then has `change` made to it.
     pub(super) fn then(
         &self,
@@ -100,10 +105,10 @@ impl Setup<Tokens> {
 impl<T: Credential> Setup<T> {
     /// What one more driver starts from. No two stand-ins can share theirs.
     pub(crate) fn for_another(self: &Arc<Self>) -> Arc<Self> {
-        let Some(Lookup { search, .. }) = self.lookup.as_deref() else { return Arc::clone(self) };
-        search.found.get().cloned().unwrap_or_else(|| {
+        let Some(lookup) = &self.lookup else { return Arc::clone(self) };
+        lookup.found().cloned().unwrap_or_else(|| {
             Arc::new(Self {
-                lookup: Some(Lookup::sharing(Arc::clone(search))),
+                lookup: Some(Lookup::sharing(Arc::clone(&lookup.search))),
                 ..Self::clone(self)
             })
         })

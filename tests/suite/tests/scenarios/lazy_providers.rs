@@ -151,3 +151,17 @@ fn accounts_share_one_lookup_or_each_have_their_own() {
     accounts.purge_blocking("b").unwrap();
     assert_eq!(accounts.list_blocking(None, 10).unwrap().accounts.len(), 1);
 }
+
+#[test]
+fn a_failed_lookup_holds_nobody_back_once_another_account_has_found_the_provider() {
+    let rig = Rig::new();
+    let (provider, calls) = lazy(rig.provider(), &[ErrorKind::Misconfigured]);
+    let client = rig.client_of(Kind::Ureq, provider);
+    assert_eq!(error(client.get("/api")).kind(), ErrorKind::Misconfigured);
+
+    let ann = client.keeper().accounts(10).get("ann");
+    ann.sign_in_blocking(rig.server.sign_in()).unwrap();
+    assert_eq!(status(client.with_keeper(ann).get("/api")), 200);
+    assert!(client.keeper().token_blocking().is_ok());
+    assert_eq!(calls.load(SeqCst), 2);
+}
