@@ -108,8 +108,18 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
                 && source.left < it.left
                 && it.served < call.ended
         });
+        let is_before_any_request = !history
+            .messages
+            .iter()
+            .any(|it| it.life == call.life && it.call.is_some() && it.left < call.began);
+        let lookup_died = history.has(LazyProvider)
+            && history.has(OwnProviders)
+            && matches!(call.work, Work::Request(..))
+            && is_before_any_request
+            && history.had_in(call.life, &[DeadTask], Stamp::default(), call.ended);
         let limits = [
             (has_new_seed, Limit::NewSeed),
+            (lookup_died, Limit::ClientLookup),
             (was_emptied && is_service && history.has(NoBookkeeping), Limit::EmptiedFile),
             (history.had_wrong_clock(call.ended), Limit::WallClocks),
             (history.may_be_unusable(call.life, call.account, call.ended), Limit::OtherSettings),

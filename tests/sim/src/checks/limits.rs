@@ -40,6 +40,7 @@ limits! {
     SeedForgotten "sdks.md" "A seed counts again after a restart, once the stored grant is refused or signed out",
     EmptiedFile "sdks.md" "saves a file with no token, and the others then buy theirs anew",
     PurgedCache "sdks.md" "`purge` does not reach other processes through a cache",
+    ClientLookup "sdks.md" "A client's requests need the client's own provider, even for an account that has another",
     NoAccessToken "sdks.md" "Each process makes its own refresh, in turn",
     NoExpiry "sdks.md" "A token from the file is used until it is rejected",
     FurtherAudience "sdks.md" "holds only the main API's token",
