@@ -37,22 +37,27 @@ type Seen = (Digest, Record<Tokens>);
 #[derive(Default)]
 pub struct Mirror {
     seen: Option<Seen>,
-    /// The latest that any audience's mirror has seen.
-    seen_by_any: Arc<Mutex<Option<Seen>>>,
     /// Written since, newest first. Any of them may have landed.
     written: Vec<Seen>,
     /// What a cache is about to hold.
     encoded: Option<Vec<u8>>,
+    shared: Arc<Mutex<Shared>>,
+}
+
+/// What the mirrors of one sign-in's audiences know together.
+#[derive(Default)]
+struct Shared {
+    /// The latest that any of them has seen.
+    seen: Option<Seen>,
     /// What a cache last held.
-    cached: Arc<Mutex<Option<Vec<u8>>>>,
+    cached: Option<Vec<u8>>,
 }
 
 impl Mirror {
     /// A mirror for another audience of the same sign-in.
     #[must_use]
     pub fn sibling(&self) -> Self {
-        let seen_by_any = Arc::clone(&self.seen_by_any);
-        Self { seen_by_any, cached: Arc::clone(&self.cached), ..Self::default() }
+        Self { shared: Arc::clone(&self.shared), ..Self::default() }
     }
 
     /// The record that the file stands for. `bytes` is `None` if there is no file.
@@ -79,10 +84,10 @@ impl Mirror {
         let saved = bytes.map(read).transpose()?.unwrap_or_default();
         let digest = digest(&saved);
         let bookkeeping = Bookkeeping::read(format, &saved)?.filter(|it| it.is_for(&digest));
-        let mut seen_by_any = lock(&self.seen_by_any);
+        let mut shared = lock(&self.shared);
         let name = |seen: &Option<Seen>| seen.as_ref().map(|(_, record)| record.sign_in);
-        if bookkeeping.is_none() && name(&seen_by_any) != name(&self.seen) {
-            self.seen.clone_from(&seen_by_any);
+        if bookkeeping.is_none() && name(&shared.seen) != name(&self.seen) {
+            self.seen.clone_from(&shared.seen);
         }
         // A save may leave the tokens as they were, if the format keeps only one that does not rotate.
         let has_landed = |(written, record): &Seen| {
@@ -121,7 +126,7 @@ impl Mirror {
             record.expires_at = Some(Duration::ZERO);
         }
         self.seen = Some((digest, record.clone()));
-        seen_by_any.clone_from(&self.seen);
+        shared.seen.clone_from(&self.seen);
         Ok(Some(record))
     }
 
@@ -129,7 +134,7 @@ impl Mirror {
     pub fn saved(&mut self) {
         if let Some(written) = self.written.drain(..).next() {
             self.seen = Some(written);
-            lock(&self.seen_by_any).clone_from(&self.seen);
+            lock(&self.shared).seen.clone_from(&self.seen);
         }
         if let Some(bytes) = self.encoded.take() {
             self.cache(Some(&bytes));
@@ -170,13 +175,13 @@ impl Mirror {
 
     /// Notes any `bytes`, and gives the latest.
     fn cache(&self, bytes: Option<&[u8]>) -> Option<Vec<u8>> {
-        let mut cached = lock(&self.cached);
+        let cached = &mut lock(&self.shared).cached;
         *cached = bytes.map(Vec::from).or(cached.take());
         cached.clone()
     }
 }
 
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
