@@ -20,24 +20,16 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             continue;
         };
         let (account, mut by) = (history.grants[grant].account, ended.after(PROMPTLY));
-        // An audience's refusal is announced after a look in the store, and that look waits for a
-        // `refresh` that is already trying the grant again.
+        let mut is_repeated = false;
         for retry in history.exchanges().filter(|it| it.life == life && it.left > ended) {
-            if retry.refreshes() == Some(grant) && retry.left < by && history.has(Audiences) {
-                by = by.max(retry.ended.after(PROMPTLY));
+            if retry.refreshes() == Some(grant) && retry.left < by {
+                is_repeated = true;
+                // An audience's refusal is announced after a look in the store, and that look waits
+                // for a `refresh` that is already trying the grant again.
+                if history.has(Audiences) {
+                    by = by.max(retry.ended.after(PROMPTLY));
+                }
             }
-        }
-        // `invalid_client` may be about the time in a proof. The call is then made once more by the
-        // server's clock, and the answer to that one counts.
-        let is_repeat = |it: &Message| {
-            (it.life, it.refreshes()) == (life, Some(grant)) && ended < it.left && it.left < by
-        };
-        if history.has(Dpop)
-            && history.had_wrong_clock(ended)
-            && history.had(&[ClientsForgotten], Stamp::default(), ended)
-            && history.exchanges().any(is_repeat)
-        {
-            continue;
         }
         let is_closed = history
             .calls
@@ -60,7 +52,11 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if !news
             .any(|it| since < it.at && it.at < by && matches!(it.change, Change::NeedsReauth(_)))
         {
+            let may_be_mistimed = history.has(Dpop)
+                && history.had_wrong_clock(ended)
+                && history.had(&[ClientsForgotten], Stamp::default(), ended);
             let limits = [
+                (may_be_mistimed && is_repeated, Limit::MistimedProof),
                 (history.had(STORE_TROUBLES, Stamp::default(), by), Limit::StoreFailure),
                 (history.had_in(life, &[Freeze], left, by), Limit::Frozen),
                 (history.had_in(life, &[DeadTask], left, by), Limit::Crash),

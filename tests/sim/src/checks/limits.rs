@@ -45,6 +45,7 @@ limits! {
     NoExpiry "sdks.md" "A token from the file is used until it is rejected",
     FurtherAudience "sdks.md" "holds only the main API's token",
     KeyGone "dpop.md" "Use it also if you get your first tokens elsewhere",
+    MistimedProof "dpop.md" "sends the request once more, and goes by the second answer",
     NewSeed "stores.md" "A seed that is new to the record is then tried at once",
     HashesOnly "fleets.md" "passes over those that are known only by their hash",
     Queue "fleets.md" "A keep-alive that has queued for that long is tried again in the next round",
