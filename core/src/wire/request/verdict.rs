@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
 use http::header::WWW_AUTHENTICATE;
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use crate::wire::text::{claims, reply::Reply};
 
@@ -17,7 +17,7 @@ const BEYOND_A_REFRESH: [&str; 5] = [
     "invalid_dpop_proof",
 ];
 /// gRPC's UNAUTHENTICATED, which comes with HTTP status 200.
-pub(crate) const GRPC_STATUS: http::HeaderName = http::HeaderName::from_static("grpc-status");
+pub(crate) const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const UNAUTHENTICATED: &str = "16";
 
 /// What an API's reply says about the token.
@@ -58,7 +58,7 @@ impl ApiRules {
             return verdict;
         }
         let rejected = match reply.status().as_u16() {
-            200 => reply.headers().get(GRPC_STATUS).is_some_and(|code| code == UNAUTHENTICATED),
+            200 => reply.headers().iter().any(is_unauthenticated),
             400 | 401 | 403 => challenges_token(reply),
             _ => false,
         };
@@ -71,6 +71,12 @@ impl ApiRules {
             self.0.iter().rev().filter(move |(statuses, _)| statuses.contains(&status.as_u16()));
         rules.map(|(_, rule)| rule)
     }
+}
+
+/// For the headers of a usual reply, a look at each costs less than hashing the name.
+#[inline]
+fn is_unauthenticated((name, code): (&HeaderName, &HeaderValue)) -> bool {
+    name == GRPC_STATUS && code == UNAUTHENTICATED
 }
 
 fn challenges_token(reply: &Reply<'_>) -> bool {
