@@ -52,6 +52,26 @@ fn a_failed_exchange_is_an_error_until_its_backoff_ends() {
 }
 
 #[test]
+fn an_old_token_does_not_pass_for_the_new_one_that_is_being_saved() {
+    let mut driver = Driver::stored();
+    outlast(&mut driver, 7200, "wait, lock");
+    driver.locked("load");
+    driver.loaded(record(7, 0, 1), "exchange 1 Early");
+    driver.issued(hour(2), "save 2");
+    driver.saved("Refreshed, wake 1 with token 2, unlock");
+    driver.unlocked("");
+
+    driver.pass(seconds(3000));
+    driver.on(Event::Acquire, "token 2");
+    driver.on(Event::Refresh, "wait, lock");
+    driver.locked("load");
+    driver.loaded(record(7, 1, 2), "exchange 2 Forced");
+    driver.issued(hour(3), "save 3");
+    outlast(&mut driver, 900, "wait");
+    driver.saved("Refreshed, wake 2 with token 3, unlock");
+}
+
+#[test]
 fn a_token_in_the_store_serves_only_those_whom_it_outlasts() {
     let mut driver = Driver::stored();
     driver.pass(seconds(3000));

@@ -155,6 +155,7 @@ impl<T> TokenCache<T> {
 
     pub(crate) fn stage(&mut self, result: Result<Cached<T>, Error>) {
         self.staged = Some(Box::new(result));
+        self.is_bought_to_last = false;
     }
 
     pub(crate) fn take_staged(&mut self) -> Option<Result<Cached<T>, Error>> {
