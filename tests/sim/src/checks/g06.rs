@@ -97,10 +97,17 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
                     && source.left < it.ended
             }));
     if is_live && is_in_memory && !is_rejected && !has_switched {
-        let was_emptied = history.writes.iter().any(|it| {
+        let mut emptyings = history.writes.iter().filter(|it| {
             let is_between = source.left < it.at && it.at < call.ended;
             it.account == call.account && is_between && Token::find(&it.content).is_none()
         });
+        let was_emptied = emptyings.clone().next().is_some();
+        let has_other_subject_gone = history.has(SubjectKeeper)
+            && emptyings.any(|write| {
+                let is_cause = |it: &Call| Some(it.life) == write.life && it.began < write.at;
+                write.life != Some(call.life)
+                    && history.calls.iter().any(|it| it.is_switch() && is_cause(it))
+            });
         let is_service = history.plan.features.is_self_service();
         let has_new_seed = history.exchanges().any(|it| {
             let is_seed = |grant| history.lives.iter().any(|life| life.seed == Some(grant));
@@ -119,6 +126,7 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             && history.had_in(call.life, &[DeadTask], Stamp::default(), call.ended);
         let limits = [
             (has_new_seed, Limit::NewSeed),
+            (has_other_subject_gone, Limit::OtherSubject),
             (lookup_died, Limit::ClientLookup),
             (was_emptied && is_service && history.has(NoBookkeeping), Limit::EmptiedFile),
             (history.had_wrong_clock(call.ended), Limit::WallClocks),

@@ -39,6 +39,7 @@ limits! {
     NoBookkeeping "sdks.md" "Without `bookkeeping`, processes share the tokens and nothing else",
     SeedForgotten "sdks.md" "A seed counts again after a restart, once the stored grant is refused or signed out",
     EmptiedFile "sdks.md" "saves a file with no token, and the others then buy theirs anew",
+    OtherSubject "audiences.md" "its process may empty the store, whoever's token is there",
     PurgedCache "sdks.md" "`purge` does not reach other processes through a cache",
     ClientLookup "sdks.md" "A client's requests need the client's own provider, even for an account that has another",
     NoAccessToken "sdks.md" "Each process makes its own refresh, in turn",
