@@ -52,11 +52,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if !news
             .any(|it| since < it.at && it.at < by && matches!(it.change, Change::NeedsReauth(_)))
         {
-            let may_be_mistimed = history.has(Dpop)
-                && history.had_wrong_clock(ended)
-                && history.had(&[ClientsForgotten], Stamp::default(), ended);
             let limits = [
-                (may_be_mistimed && is_repeated, Limit::MistimedProof),
+                (history.may_be_mistimed(refusal) && is_repeated, Limit::MistimedProof),
                 (history.had(STORE_TROUBLES, Stamp::default(), by), Limit::StoreFailure),
                 (history.had_in(life, &[Freeze], left, by), Limit::Frozen),
                 (history.had_in(life, &[DeadTask], left, by), Limit::Crash),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Judgement;
+use super::{Judgement, Limit};
 use crate::history::{History, Purpose, Verdict, Work};
 use crate::plan::Feature::*;
 use crate::program::MAX_IDLE;
@@ -45,14 +45,15 @@ fn sign_ins(history: &History, life: usize) -> i32 {
 /// A call leads to one exchange for each audience that it needs, with its quick retries. Each of those
 /// can be challenged twice, and tried once more without its scope.
 fn exchanges(history: &History, judgement: &mut Judgement) {
-    let mut made = BTreeMap::<_, u32>::new();
+    let mut made = BTreeMap::<_, Vec<_>>::new();
     for exchange in history
         .exchanges()
         .filter(|it| !matches!(it.verdict, Verdict::Challenged | Verdict::RefusedScope))
     {
-        *made.entry((exchange.life, exchange.account)).or_default() += 1;
+        made.entry((exchange.life, exchange.account)).or_default().push(exchange);
     }
-    for ((life, account), made) in made {
+    for ((life, account), exchanges) in made {
+        let made = exchanges.len() as u32;
         let calls = history.calls.iter().filter(|it| it.life == life);
         let causes = calls.map(|call| match call.work {
             Work::KeepAlive(_) => 1,
@@ -69,7 +70,11 @@ fn exchanges(history: &History, judgement: &mut Judgement) {
         let subject = if history.has(SubjectKeeper) { 1 + tries } else { 1 };
         let budget = (causes.sum::<u32>() + rounds as u32) * tries * subject;
         if made > budget {
-            judgement.fail("token-calls", format!("p{life} made {made} token calls for account {account:?}, and had cause for {budget}"));
+            let repeats = exchanges.iter().filter(|it| history.may_be_mistimed(it)).count() / 2;
+            let limits = [(made - repeats as u32 <= budget, Limit::MistimedProof)];
+            judgement.fail_unless(&limits, "token-calls", || {
+                format!("p{life} made {made} token calls for account {account:?}, and had cause for {budget}")
+            });
         }
     }
 }

@@ -368,6 +368,14 @@ impl History {
         self.has(Feature::ClocksDiffer) || self.had(&[Feature::ClockJump], Stamp::default(), by)
     }
 
+    /// Whether it may be an `invalid_client` that the library takes to be about the time in its proof.
+    pub fn may_be_mistimed(&self, exchange: &Message) -> bool {
+        exchange.verdict == Verdict::DeadGrant
+            && self.has(Feature::Dpop)
+            && self.had_wrong_clock(exchange.ended)
+            && self.had(&[Feature::ClientsForgotten], Stamp::default(), exchange.ended)
+    }
+
     /// Whether something else has written over the account's record.
     pub fn was_overwritten(&self, account: usize, from: Stamp, to: Stamp) -> bool {
         let is_ours = |write: &Write| write.life.is_some();
