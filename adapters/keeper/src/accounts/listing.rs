@@ -74,15 +74,19 @@ impl<T: Send + Sync + 'static> Accounts<T> {
         depth: Depth,
     ) -> Result<AccountPage, Error> {
         let setup = looked_up(self.0.setup.for_another(), Account::Default).await?;
+        let mut accounts = Vec::new();
         let Some((backend, layout)) =
             setup.env.backend.as_ref().zip(setup.audiences[0].layout.as_ref())
         else {
             let keepers = self.0.table.lock().page(cursor, limit.max(1));
-            return Ok(in_memory(&keepers, limit));
+            for group in keepers.chunks(LOADS_AT_ONCE) {
+                accounts.extend(join_all(group.iter().map(|it| in_memory(it, depth))).await);
+            }
+            let last = accounts.last().filter(|_| accounts.len() >= limit);
+            return Ok(AccountPage { next: last.and_then(|it| it.key.clone()), accounts });
         };
         let (mut hashes, next) = self.in_time(backend.store.list(cursor, limit.max(1))).await?;
         hashes.retain(|key| store::is_account_key(key));
-        let mut accounts = Vec::new();
         for group in hashes.chunks(LOADS_AT_ONCE) {
             let reads = group.iter().map(|hash| self.read(&*backend.store, layout, hash, depth));
             accounts.extend(join_all(reads).await.into_iter().flatten());
@@ -163,16 +167,14 @@ async fn looked_up<T: Credential>(
     Ok(Arc::clone(&look_up(&Driver::start(setup, account, None), false).await?.setup))
 }
 
-fn in_memory<T: Credential>(keepers: &[Keeper<T>], limit: usize) -> AccountPage {
-    let describe = |keeper: &Keeper<T>| {
-        let driver = keeper.driver();
-        let mut account = StoredAccount::new(driver.key());
-        account.key = driver.account_name().map(String::from);
-        let record = driver.state.lock().machine.record().clone();
-        account.describe(&driver.setup, record);
-        account
-    };
-    let accounts = Vec::from_iter(keepers.iter().map(describe));
-    let next = accounts.last().filter(|_| accounts.len() >= limit).and_then(|it| it.key.clone());
-    AccountPage { accounts, next }
+async fn in_memory<T: Credential>(keeper: &Keeper<T>, depth: Depth) -> StoredAccount {
+    let mut account = StoredAccount::new(keeper.driver().key());
+    account.key = keeper.driver().account_name().map(String::from);
+    if depth == Depth::Whole {
+        account.error = look_up(keeper.driver(), false).await.err();
+    }
+    let driver = keeper.driver();
+    let record = driver.state.lock().machine.record().clone();
+    account.describe(&driver.setup, record);
+    account
 }

@@ -165,3 +165,19 @@ fn a_failed_lookup_holds_nobody_back_once_another_account_has_found_the_provider
     assert!(client.keeper().token_blocking().is_ok());
     assert_eq!(calls.load(SeqCst), 2);
 }
+
+#[test]
+fn a_listing_from_memory_looks_providers_up_to_say_who_must_sign_in() {
+    let rig = Rig::new();
+    let users = rig.provider();
+    let (found, _) = lazy(users.clone(), &[]);
+    let (missing, _) = lazy(users.clone(), &[ErrorKind::Misconfigured]);
+    let keeper = builder(&rig, users).build_keeper().unwrap();
+    let accounts = keeper
+        .accounts_with(10, move |key| Ok(if key == "ann" { &found } else { &missing }.clone()));
+    let _keepers = ["ann", "bob"].map(|key| accounts.get(key));
+    let listed = accounts.list_blocking(None, 10).unwrap().accounts;
+    let [ann, bob] = ["ann", "bob"].map(|key| listed.iter().find(|it| it.key() == Some(key)));
+    assert!(ann.unwrap().reauth().is_some());
+    assert_eq!(bob.unwrap().error().unwrap().kind(), ErrorKind::Misconfigured);
+}
