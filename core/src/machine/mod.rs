@@ -227,7 +227,7 @@ impl<T: Clone> Machine<T> {
             .into_iter()
             .chain(self.revocation_deadline())
             .min();
-        Some(caller.map_or(step, |caller| caller.max(self.renewal.thawed()).min(step)))
+        Some(caller.map_or(step, |caller| caller.min(step)))
     }
 
     /// What the renewal needs from [`Slots`]. Ask again after every event. It is always

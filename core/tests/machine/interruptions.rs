@@ -22,6 +22,28 @@ fn after_a_freeze_a_step_gets_its_time_again_and_waiters_a_little_more() {
 }
 
 #[test]
+fn waiters_get_that_time_too_if_a_step_ends_before_the_tick_comes() {
+    let mut it = Driver::stored();
+    it.rejected("wait, lock");
+    it.locked("load");
+    it.pass(seconds(30) + 100 * MILLI);
+    it.loaded(record(7, 0, 1), "exchange 1 Rejected");
+    it.on(Event::Tick, "");
+    assert_eq!(it.tick("wake 1 with Transient"), seconds(5));
+}
+
+#[test]
+fn waiters_keep_that_time_when_a_first_look_leads_to_a_refresh() {
+    let mut it = Driver::unread();
+    it.on(Event::Refresh, "wait, load");
+    it.pass(seconds(65));
+    it.on(Event::Tick, "");
+    it.loaded(record(7, 0, 1), "lock");
+    it.on(Event::Tick, "");
+    assert_eq!(it.tick("wake 1 with Store"), seconds(5));
+}
+
+#[test]
 fn only_a_late_tick_is_a_freeze_and_only_three_times_a_step() {
     let mut it = Driver::valid();
     it.pass(seconds(3400));

@@ -114,6 +114,15 @@ impl World {
         is_late && memory.freezes <= FREEZES_EXCUSED && process.machine.credential().is_some()
     }
 
+    /// A step's end, or a slot, may come before the tick. Waiters get the same time more.
+    pub(crate) fn note_progress(&mut self, p: usize) {
+        let (now, process) = (self.now.monotonic(), &mut self.processes[p]);
+        let is_late = process.machine.deadline().is_some_and(|due| now > due + LATE);
+        if is_late {
+            process.memory.thawed = now + THAW;
+        }
+    }
+
     pub(crate) fn check_exit(&mut self, p: usize) {
         let process = &self.processes[p];
         let is_in_time = |it: &&crate::world::Running| {

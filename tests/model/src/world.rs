@@ -520,6 +520,9 @@ impl World {
         self.check_event(p, &event);
         let is_tick = event == Event::Tick;
         let thaws = is_tick && self.note_tick(p);
+        if matches!(event, Event::Done(..) | Event::Admitted(_)) {
+            self.note_progress(p);
+        }
         let actions = self.processes[p].machine.handle(self.now, event);
         self.check_actions(caller, &actions, thaws);
         let mut exchanged = false;

@@ -6,8 +6,6 @@ use crate::machine::event::StepId;
 use crate::machine::slots::{Priority, SlotNeed};
 use crate::{Error, ErrorKind, Moment, Policy};
 
-/// How much longer callers wait after a freeze, so that what has arrived can be read and saved.
-const THAW: Duration = Duration::from_secs(5);
 /// A host that is always late must still give up in the end.
 const MAX_FREEZES: u8 = 3;
 
@@ -25,8 +23,6 @@ pub(crate) struct Renewal {
 struct Active {
     stage: Stage,
     deadline: Duration,
-    /// After a freeze, no waiter times out before this.
-    thawed: Duration,
     /// Freezes during this stage.
     freezes: u8,
     retries: Retries,
@@ -113,11 +109,6 @@ impl Renewal {
         self.active.as_ref().map(|active| active.deadline)
     }
 
-    /// No waiter times out before this.
-    pub(crate) fn thawed(&self) -> Duration {
-        self.active.as_ref().map_or(Duration::ZERO, |active| active.thawed)
-    }
-
     /// When the present step began, or was last given its time again.
     pub(crate) fn began(&self, policy: &Policy) -> Option<Duration> {
         self.active
@@ -201,15 +192,17 @@ impl Renewal {
     }
 
     /// The process has not been running. The reply may be waiting in a socket, so the step gets
-    /// its time again.
-    pub(crate) fn thaw(&mut self, policy: &Policy, now: Moment) {
-        if let Some(active) = self.active.as_mut().filter(|active| active.freezes < MAX_FREEZES) {
-            active.freezes += 1;
-            active.thawed = now.after(THAW.min(policy.wait_timeout)).monotonic();
-            if !matches!(active.stage, Stage::Delaying(_)) {
-                active.deadline = now.after(active.time_allowed(policy)).monotonic();
-            }
+    /// its time again. Returns false if it has had that too often.
+    pub(crate) fn thaw(&mut self, policy: &Policy, now: Moment) -> bool {
+        let Some(active) = self.active.as_mut().filter(|active| active.freezes < MAX_FREEZES)
+        else {
+            return false;
+        };
+        active.freezes += 1;
+        if !matches!(active.stage, Stage::Delaying(_)) {
+            active.deadline = now.after(active.time_allowed(policy)).monotonic();
         }
+        true
     }
 
     /// The stage and its error, once its deadline has come.
@@ -251,11 +244,9 @@ impl Renewal {
         ) {
             self.spend_slot();
         }
-        let thawed = self.thawed();
         let retries = self.retries();
         let slot = self.slot();
-        let mut active =
-            Active { stage, deadline: Duration::ZERO, thawed, freezes: 0, retries, slot };
+        let mut active = Active { stage, deadline: Duration::ZERO, freezes: 0, retries, slot };
         active.deadline = now.after(active.time_allowed(policy)).monotonic();
         self.active.insert(Box::new(active))
     }

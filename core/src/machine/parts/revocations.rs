@@ -66,6 +66,12 @@ impl<T: Clone> Revocations<T> {
         self.request.as_ref().map(|request| request.deadline)
     }
 
+    pub(crate) fn postpone(&mut self, earliest: Duration) {
+        if let Some(request) = &mut self.request {
+            request.deadline = earliest.max(request.deadline);
+        }
+    }
+
     pub(crate) fn is_worth_retrying(&self) -> bool {
         self.had_outage && !self.erased.is_empty()
     }

@@ -113,6 +113,13 @@ impl Waiters {
         taken
     }
 
+    /// Nobody times out before `earliest`.
+    pub(crate) fn postpone(&mut self, earliest: Duration) {
+        for (_, deadline) in self.places.iter_mut().flatten() {
+            *deadline = earliest.max(*deadline);
+        }
+    }
+
     pub(crate) fn any(&self, pick: impl Fn(Awaited) -> bool) -> bool {
         self.places.iter().flatten().any(|&(awaited, _)| pick(awaited))
     }

@@ -12,23 +12,33 @@ use crate::{Error, ErrorKind};
 
 /// A tick that is later than this means that the process was stopped, or its machine slept.
 const LATE: Duration = Duration::from_millis(250);
+/// How much longer callers wait after a freeze, so that what has arrived can be read and saved.
+const THAW: Duration = Duration::from_secs(5);
 
 impl<T: Clone> Machine<T> {
-    pub(crate) fn on_tick(&mut self, cx: &mut Context<T>) {
+    /// The first news after a freeze may be a tick, or whatever the renewal was waiting for.
+    pub(super) fn notice_freeze(&mut self, cx: &Context<T>) {
         let now = cx.now.monotonic();
         let was_frozen = self.deadline().is_some_and(|due| now > due.saturating_add(LATE));
-        // With no credential and no store there is nothing to lose.
-        if was_frozen && (self.replica.is_stored() || self.replica.has_credential()) {
-            self.renewal.thaw(&self.policy, cx.now);
-        }
-        if now >= self.renewal.thawed() {
-            self.fall_back(cx, now);
-            let late = self.waiters.take_until(now, self.times_out());
-            cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
-            if self.revocation_deadline().is_some_and(|deadline| deadline <= now) {
-                self.sign_out_to_revoke(cx);
-                self.restart_renewal(cx);
+        let has_something_to_lose = self.replica.is_stored() || self.replica.has_credential();
+        if was_frozen && has_something_to_lose && self.renewal.thaw(&self.policy, cx.now) {
+            let thawed = cx.after(THAW.min(self.policy.wait_timeout));
+            self.waiters.postpone(thawed);
+            if let Some(revocations) = &mut self.revocations {
+                revocations.postpone(thawed);
             }
+        }
+    }
+
+    pub(crate) fn on_tick(&mut self, cx: &mut Context<T>) {
+        let now = cx.now.monotonic();
+        self.notice_freeze(cx);
+        self.fall_back(cx, now);
+        let late = self.waiters.take_until(now, self.times_out());
+        cx.wake(late, || Answer::Failed(self.renewal.timeout_error(self.policy.wait_timeout)));
+        if self.revocation_deadline().is_some_and(|deadline| deadline <= now) {
+            self.sign_out_to_revoke(cx);
+            self.restart_renewal(cx);
         }
         if let Some((stage, error)) = self.renewal.overdue(&self.policy, cx.now) {
             self.stop_step(cx);

@@ -29,6 +29,7 @@ use crate::{Error, ErrorKind, RecordFault};
 impl<T: Clone> Machine<T> {
     pub(crate) fn on_done(&mut self, cx: &mut Context<T>, step: StepId, mut outcome: Outcome<T>) {
         let Some(stage) = self.renewal.stage_of(step).cloned() else { return };
+        self.notice_freeze(cx);
         self.note_sight(&stage, &mut outcome);
         match (stage, outcome) {
             (Stage::Polling, Outcome::Loaded(Ok(stored))) => {
@@ -92,6 +93,7 @@ impl<T: Clone> Machine<T> {
         match verdict {
             _ if self.renewal.stage() != Some(&Stage::Queued) => {}
             Ok(()) => {
+                self.notice_freeze(cx);
                 self.renewal.grant_slot();
                 self.lock(cx);
             }
