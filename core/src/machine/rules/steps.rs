@@ -29,7 +29,9 @@ use crate::{Error, ErrorKind, RecordFault};
 impl<T: Clone> Machine<T> {
     pub(crate) fn on_done(&mut self, cx: &mut Context<T>, step: StepId, mut outcome: Outcome<T>) {
         let Some(stage) = self.renewal.stage_of(step).cloned() else { return };
-        self.notice_freeze(cx);
+        if self.renewal.is_running_step() {
+            self.notice_freeze(cx);
+        }
         self.note_sight(&stage, &mut outcome);
         match (stage, outcome) {
             (Stage::Polling, Outcome::Loaded(Ok(stored))) => {
