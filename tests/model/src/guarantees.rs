@@ -298,8 +298,11 @@ impl World {
                 let is_untried = |seed: Pair| self.server.is_unused(seed) && !self.is_refused(seed);
                 let is_stored =
                     self.stored_pair() == held && !process.machine.status(self.now).unsaved;
-                let overlooks_seed =
-                    is_stored && process.configuration.seed.is_some_and(is_untried);
+                // A service gives its seed up over a damaged record, which may have spent it (G2).
+                let may_have_given_up = self.setup.self_service && self.ledger.was_spoilt;
+                let overlooks_seed = is_stored
+                    && !may_have_given_up
+                    && process.configuration.seed.is_some_and(is_untried);
                 self.require(!overlooks_seed, "G11: needs-reauth, with a new seed untried");
                 let stored = self.stored_pair().filter(|_| self.lock == Some(p));
                 let overlooked = stored.zip(held).is_some_and(|(s, h)| s.grant == h.grant && s > h);
