@@ -38,6 +38,25 @@ fn own_format(keeps_access_token: bool) -> OwnFormat {
     )
 }
 
+#[test]
+fn another_audience_s_sign_out_does_not_pass_for_a_save_that_the_file_cannot_hold() {
+    let own = OwnFormat::new(|_| Ok(Saved::new(None)), |_, _| Ok(b"{}".to_vec()));
+    let formats = (&own, &format());
+    let mut main = Mirror::default();
+    let mut further = main.sibling();
+    let mut bought = Record::new(7, 1);
+    bought.credential = Some(tokens(&json!({ "access_token": "bought" })));
+    let provider =
+        Provider::oauth2("https://id.test", "app").audience(Audience::new("a").scopes(["a"]));
+    let protocol = Protocol::new(provider, [""; 0], &Policy::default()).unwrap();
+    let bought = protocol.view(Some("a")).unwrap().merge(bought, None);
+    let unacknowledged = further.encode(formats, &bought, None).unwrap();
+    let bytes = main.encode(formats, &Record::new(8, 0), Some(&unacknowledged)).unwrap();
+    main.saved();
+    let read = further.decode(formats, Some(&bytes), &Policy::default(), Moment::default());
+    assert_eq!(read.unwrap(), Some(Record::new(8, 0)));
+}
+
 fn time() -> impl Strategy<Value = Duration> {
     (1..1u64 << 45).prop_map(Duration::from_millis)
 }

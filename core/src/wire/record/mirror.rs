@@ -88,6 +88,8 @@ impl Mirror {
         let name = |seen: &Option<Seen>| seen.as_ref().map(|(_, record)| record.sign_in);
         if bookkeeping.is_none() && name(&shared.seen) != name(&self.seen) {
             self.seen.clone_from(&shared.seen);
+            // A file with no tokens shows that sign-out, and not our save of a token that it cannot hold.
+            self.written.retain(|(digest, record)| digest.is_some() || record.credential.is_none());
         }
         // A save may leave the tokens as they were, if the format keeps only one that does not rotate.
         let has_landed = |(written, record): &Seen| {
