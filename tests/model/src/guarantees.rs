@@ -279,7 +279,12 @@ impl World {
                 memory.save_has_failed |= error.kind() == ErrorKind::Store;
                 memory.lacks_replacement = true;
             }
-            Change::Refreshed => memory.is_refused = false,
+            Change::Refreshed => {
+                memory.is_refused = false;
+                // A sibling that took the lease has overtaken our exchange, which counts all the same (G4).
+                let is_overtaken = memory.received.is_some() && held != memory.received;
+                memory.may_pause |= self.ledger.lease_lost && is_overtaken;
+            }
             Change::NeedsReauth(error) if error.record_fault().is_some() => {
                 memory.last_lent = None;
                 self.require(
