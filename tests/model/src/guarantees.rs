@@ -45,6 +45,8 @@ pub struct Ledger {
 pub struct Memory {
     /// The newest result of its own exchanges.
     received: Option<Pair>,
+    /// No new token has been announced since that came.
+    is_unannounced: bool,
     presented: Option<Pair>,
     last_lent: Option<Pair>,
     /// Tokens that were rejected, with no success since.
@@ -139,7 +141,8 @@ impl World {
     pub(crate) fn note_outcome(&mut self, p: usize, outcome: &Outcome<Pair>, began: Moment) {
         match outcome {
             Outcome::Exchanged(Ok(issued)) => {
-                self.processes[p].memory.received = Some(*issued.credential());
+                let memory = &mut self.processes[p].memory;
+                (memory.received, memory.is_unannounced) = (Some(*issued.credential()), true);
                 self.note_issue(*issued.credential(), began);
             }
             Outcome::Loaded(Ok(Some(record))) => {
@@ -159,7 +162,7 @@ impl World {
         let is_sign_out = matches!(event, Event::SignOut | Event::Reset);
         if is_sign_out || (matches!(event, Event::SignIn(_)) && !memory.closed) {
             memory.left.extend(process.machine.credential());
-            (memory.last_lent, memory.received) = (None, None);
+            (memory.last_lent, memory.received, memory.is_unannounced) = (None, None, false);
         }
         memory.has_signed_out |= is_sign_out;
         memory.has_reset |= *event == Event::Reset;
@@ -281,9 +284,9 @@ impl World {
             }
             Change::Refreshed => {
                 memory.is_refused = false;
-                // A sibling that took the lease has overtaken our exchange, which counts all the same (G4).
-                let is_overtaken = memory.received.is_some() && held != memory.received;
-                memory.may_pause |= self.ledger.lease_lost && is_overtaken;
+                // An exchange that a sibling has overtaken counts as its waiters' one all the same (G4).
+                memory.may_pause |= memory.is_unannounced && held != memory.received;
+                memory.is_unannounced = false;
             }
             Change::NeedsReauth(error) if error.record_fault().is_some() => {
                 memory.last_lent = None;
