@@ -371,7 +371,10 @@ impl World {
         let memory = &self.processes[p].memory;
         let is_own = memory.received == Some(pair);
         let is_seed = self.ledger.seeds.contains(&pair);
-        let is_last_resort = is_first_send && memory.lacks_replacement && !memory.is_refused;
+        // A sibling's newer refresh token ends a refusal, even if its access token has expired.
+        let held = self.processes[p].machine.credential().copied();
+        let is_refused = memory.is_refused && memory.announced == Some(held);
+        let is_last_resort = is_first_send && memory.lacks_replacement && !is_refused;
         let can_know = !is_seed && (is_own || !self.ledger.clock_went_back);
         let expired = can_know && self.now.has_reached(self.ledger.expiry[&pair].1);
         let rejected = memory.rejected.contains(&pair) && !memory.may_pause && !is_last_resort;
@@ -395,8 +398,15 @@ impl World {
             _ => false,
         };
         let waits = sent.iter().filter(|(_, waited)| *waited).count();
-        let same_sign_in =
-            sent.iter().all(|(pair, _)| self.server.is_same_identity(*pair, sent[0].0));
+        // A record that began with no seed looks like one of the first release, which named none.
+        let passes_for_seed = |pair: Pair| {
+            self.ledger.was_spoilt
+                && self.ledger.seeds.contains(&sent[0].0)
+                && self.server.is_self_served(pair)
+        };
+        let same_sign_in = sent.iter().all(|&(pair, _)| {
+            self.server.is_same_identity(pair, sent[0].0) || passes_for_seed(pair)
+        });
         let moves_on = sent.windows(2).all(|two| two[0].0 != two[1].0);
         self.require(moves_on, "G3: a request was resent with the token that was rejected");
         self.require(within_budget, "G4: a request was sent too often");

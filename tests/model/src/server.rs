@@ -62,7 +62,11 @@ impl Server {
     }
 
     pub fn is_same_identity(&self, a: Pair, b: Pair) -> bool {
-        a.grant == b.grant || [a, b].iter().all(|pair| self.grants[&pair.grant].self_served)
+        a.grant == b.grant || (self.is_self_served(a) && self.is_self_served(b))
+    }
+
+    pub fn is_self_served(&self, pair: Pair) -> bool {
+        self.grants[&pair.grant].self_served
     }
 
     pub fn is_unused(&self, pair: Pair) -> bool {
