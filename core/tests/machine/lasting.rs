@@ -72,6 +72,27 @@ fn an_old_token_does_not_pass_for_the_new_one_that_is_being_saved() {
 }
 
 #[test]
+fn after_a_refusal_it_looks_for_a_sign_in_elsewhere_though_the_old_token_is_good() {
+    let mut driver = Driver::stored();
+    outlast(&mut driver, 7200, "wait, lock");
+    driver.locked("load");
+    driver.loaded(record(7, 0, 1), "exchange 1 Early");
+    driver.failed(error(ErrorKind::NeedsReauth), "load");
+    driver.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
+    driver.saved("unlock");
+    driver.unlocked("");
+    outlast(&mut driver, 7200, "NeedsReauth");
+
+    driver.pass(seconds(600));
+    outlast(&mut driver, 3001, "wait, load");
+    let mut unchanged = driver.clone();
+    unchanged.loaded(unchanged.machine.record().clone(), "wake 1 with NeedsReauth");
+    let mut newer = record(8, 0, 2);
+    newer.expires_at = newer.expires_at.map(|end| end + seconds(600));
+    driver.loaded(newer, "SignedIn, wake 1 with token 2");
+}
+
+#[test]
 fn a_token_in_the_store_serves_only_those_whom_it_outlasts() {
     let mut driver = Driver::stored();
     driver.pass(seconds(3000));

@@ -48,10 +48,7 @@ impl<T: Clone> Machine<T> {
                 self.wait(cx, awaited);
             }
             (State::Failed | State::NeedsReauth, None) if self.may_poll(now) => {
-                if !self.renewal.is_polling() {
-                    self.polling.request();
-                }
-                self.wait(cx, awaited);
+                self.wait_for_poll(cx, awaited);
             }
             (State::Failed | State::NeedsReauth, _) => self.answer_now(cx, awaited),
         }
@@ -213,10 +210,17 @@ impl<T: Clone> Machine<T> {
 
     /// Whether to look in the store for a sign-in from elsewhere. A backoff of our own is short,
     /// and while something is unsaved, memory is newer than the store.
-    fn may_poll(&self, now: Moment) -> bool {
+    pub(super) fn may_poll(&self, now: Moment) -> bool {
         (self.backoff.needs_reauth() || self.backoff.is_throttled(now))
             && self.replica.is_clean()
             && (self.renewal.is_polling() || self.polling.is_due(now))
+    }
+
+    pub(super) fn wait_for_poll(&mut self, cx: &mut Context<T>, awaited: Awaited) {
+        if !self.renewal.is_polling() {
+            self.polling.request();
+        }
+        self.wait(cx, awaited);
     }
 }
 

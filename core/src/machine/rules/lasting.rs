@@ -18,6 +18,9 @@ impl<T: Clone> Machine<T> {
         let awaited = Awaited::lasting(span);
         if self.closed || self.lasts_for(cx.now)(awaited) {
             self.acquire(cx, Awaited::Token);
+        } else if self.may_poll(cx.now) {
+            self.wait_for_poll(cx, awaited);
+            self.wake_renewal(cx);
         } else if let Some(error) = self.backoff.error(cx.now) {
             cx.answer(Answer::Failed(error));
         } else {
