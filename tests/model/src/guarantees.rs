@@ -106,23 +106,24 @@ impl World {
 
     /// Returns whether this tick ends a freeze that must be excused.
     pub(crate) fn note_tick(&mut self, p: usize) -> bool {
-        let (now, process) = (self.now.monotonic(), &mut self.processes[p]);
+        let is_late = self.note_lateness(p);
+        let process = &mut self.processes[p];
         let memory = &mut process.memory;
-        let is_late = process.machine.deadline().is_some_and(|due| now > due + LATE);
         if is_late {
-            (memory.freezes, memory.thawed) = (memory.freezes.saturating_add(1), now + THAW);
+            memory.freezes = memory.freezes.saturating_add(1);
         }
         memory.lacks_replacement |= !process.waiters.is_empty();
         is_late && memory.freezes <= FREEZES_EXCUSED && process.machine.credential().is_some()
     }
 
-    /// A step's end, or a slot, may come before the tick. Waiters get the same time more.
-    pub(crate) fn note_progress(&mut self, p: usize) {
+    /// Returns whether a tick, a step's end or a slot comes after a freeze. Waiters then get more time.
+    pub(crate) fn note_lateness(&mut self, p: usize) -> bool {
         let (now, process) = (self.now.monotonic(), &mut self.processes[p]);
         let is_late = process.machine.deadline().is_some_and(|due| now > due + LATE);
         if is_late {
             process.memory.thawed = now + THAW;
         }
+        is_late
     }
 
     pub(crate) fn check_exit(&mut self, p: usize) {

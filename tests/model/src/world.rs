@@ -521,7 +521,7 @@ impl World {
         let is_tick = event == Event::Tick;
         let thaws = is_tick && self.note_tick(p);
         if matches!(event, Event::Done(..) | Event::Admitted(_)) {
-            self.note_progress(p);
+            self.note_lateness(p);
         }
         let actions = self.processes[p].machine.handle(self.now, event);
         self.check_actions(caller, &actions, thaws);
