@@ -7,6 +7,15 @@ fn outlast(driver: &mut Driver, span: u64, expected: &str) {
     driver.on(Event::Outlast(driver.ticket.unwrap(), seconds(span)), expected);
 }
 
+/// With a store, in an exchange for a caller who needs more than any token has.
+fn exchanging_to_last() -> Driver {
+    let mut driver = Driver::stored();
+    outlast(&mut driver, 7200, "wait, lock");
+    driver.locked("load");
+    driver.loaded(record(7, 0, 1), "exchange 1 Early");
+    driver
+}
+
 #[test]
 fn callers_who_need_more_share_one_exchange_and_hold_up_nobody_else() {
     let mut driver = Driver::valid();
@@ -53,10 +62,7 @@ fn a_failed_exchange_is_an_error_until_its_backoff_ends() {
 
 #[test]
 fn an_old_token_does_not_pass_for_the_new_one_that_is_being_saved() {
-    let mut driver = Driver::stored();
-    outlast(&mut driver, 7200, "wait, lock");
-    driver.locked("load");
-    driver.loaded(record(7, 0, 1), "exchange 1 Early");
+    let mut driver = exchanging_to_last();
     driver.issued(hour(2), "save 2");
     driver.saved("Refreshed, wake 1 with token 2, unlock");
     driver.unlocked("");
@@ -73,10 +79,7 @@ fn an_old_token_does_not_pass_for_the_new_one_that_is_being_saved() {
 
 #[test]
 fn after_a_refusal_it_looks_for_a_sign_in_elsewhere_though_the_old_token_is_good() {
-    let mut driver = Driver::stored();
-    outlast(&mut driver, 7200, "wait, lock");
-    driver.locked("load");
-    driver.loaded(record(7, 0, 1), "exchange 1 Early");
+    let mut driver = exchanging_to_last();
     driver.failed(error(ErrorKind::NeedsReauth), "load");
     driver.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
     driver.saved("unlock");
