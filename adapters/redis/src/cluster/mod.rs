@@ -19,6 +19,7 @@ use redis::{Arg, AsyncConnectionConfig, Cmd, ConnectionAddr, IntoConnectionInfo,
 use redis::{ErrorKind, RedisError, RedisFuture, RedisResult, ServerErrorKind, Value};
 
 use crate::kept::Kept;
+use crate::scripts;
 use crate::settings::{Address, Login};
 
 const RETRIES: u32 = 8;
@@ -32,7 +33,10 @@ static CLUSTERS: Mutex<BTreeMap<String, Weak<Nodes>>> = Mutex::new(BTreeMap::new
 pub(crate) struct Cluster {
     name: String,
     pub nodes: Arc<Nodes>,
-    client: Kept<ClusterConnection<Link>>,
+    /// A client has one queue, and no lease or save may wait behind the loads of a whole fleet.
+    /// So loads have a client of their own, on the same connections.
+    for_loads: Kept<ClusterConnection<Link>>,
+    for_the_rest: Kept<ClusterConnection<Link>>,
 }
 
 /// Stands for the connection to one node, which is opened only when a command needs it.
@@ -48,11 +52,12 @@ impl Cluster {
         let name = COUNT.fetch_add(1, Ordering::Relaxed).to_string();
         let nodes = Arc::new(Nodes::new(login, seeds));
         clusters().insert(name.clone(), Arc::downgrade(&nodes));
-        Self { name, nodes, client: Kept::new() }
+        Self { name, nodes, for_loads: Kept::new(), for_the_rest: Kept::new() }
     }
 
     pub(crate) async fn send(&self, command: &Cmd) -> RedisResult<Value> {
-        let mut client = self.client.get(&self.client.attempt(), || self.open()).await?;
+        let kept = if scripts::is_load(command) { &self.for_loads } else { &self.for_the_rest };
+        let mut client = kept.get(&kept.attempt(), || self.open()).await?;
         client.req_packed_command(command).await
     }
 
