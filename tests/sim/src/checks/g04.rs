@@ -1,7 +1,7 @@
 //! G4. No loop.
 
 use super::Judgement;
-use crate::history::{History, Message, Verdict};
+use crate::history::{History, Message, Purpose, Verdict};
 use crate::plan::Feature;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -22,6 +22,9 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         // A request that has had to wait for an exchange of its own process waits for no other.
         let waits = sends.windows(2).filter(|pair| {
             let source = pair[1].token.and_then(|token| history.source(token));
+            // A request that had no token may be given that of a sign-in, which is none of its doing.
+            let source =
+                source.filter(|it| pair[0].token.is_some() || it.purpose != Purpose::Redeem);
             // A send that is repeated for the clock may find that a jump or a freeze has ended its token.
             let is_repeat = history.has(Feature::Dpop)
                 && history.had_wrong_clock(pair[1].left)
