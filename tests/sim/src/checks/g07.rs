@@ -46,7 +46,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             && ![Siblings, Accounts, PlantedRecord].into_iter().any(|it| history.has(it));
         let has_no_cache = matches!(sign_in.work, Work::SignIn(_, Way::Again))
             && (call.life != sign_in.life || history.has(Siblings))
-            && history.had(&[CacheDeleted], Stamp::default(), sign_in.ended);
+            && history.has(Cache)
+            && history.had(&[CacheDeleted, Damage], Stamp::default(), sign_in.ended);
         let limits = [
             (was_passed_over, Limit::NotYetSeen),
             (has_no_cache, Limit::KnownToken),
