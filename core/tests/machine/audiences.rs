@@ -219,17 +219,23 @@ fn a_refused_audience_leaves_the_mark_on_a_dead_grant() {
     it.issued(hour(1), "save 1");
 }
 
+fn seeded(role: Role) -> Driver {
+    let config = Config::new(1).stored(true).role(role).grant_hash(|it| Some(u64::from(*it)));
+    Driver::new(config.seed(Some(hour(1))).seed_hash(Some(1)))
+}
+
+fn exchange_seed(it: &mut Driver) {
+    it.on(Event::Refresh, "wait, load");
+    it.loaded(None, "lock");
+    it.locked("load");
+    it.loaded(None, "exchange 1 Forced");
+    it.issued(hour(2), "save 2");
+}
+
 #[test]
 fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_that() {
-    let [mut first, mut second] = [Role::Main, Role::Further].map(|role| {
-        let config = Config::new(1).stored(true).role(role).grant_hash(|it| Some(u64::from(*it)));
-        Driver::new(config.seed(Some(hour(1))).seed_hash(Some(1)))
-    });
-    first.on(Event::Refresh, "wait, load");
-    first.loaded(None, "lock");
-    first.locked("load");
-    first.loaded(None, "exchange 1 Forced");
-    first.issued(hour(2), "save 2");
+    let [mut first, mut second] = [Role::Main, Role::Further].map(seeded);
+    exchange_seed(&mut first);
     first.saved("Refreshed, wake 1 with token 2, unlock");
     first.unlocked("");
 
@@ -237,6 +243,18 @@ fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_
     let mut refused = record(1, 1, 2);
     refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
     second.loaded(refused, "NeedsReauth");
+}
+
+#[test]
+fn a_sign_out_that_overtakes_the_save_of_another_audience_still_records_the_spent_seed() {
+    let [mut main, mut further] = [Role::Main, Role::Further].map(seeded);
+    exchange_seed(&mut further);
+    main.on(Event::SignOut, "SignedOut, wait, lock");
+    further.on(main.machine.take_message().unwrap(), "stop, unlock");
+    main.on(further.machine.take_message().unwrap(), "");
+    main.locked("load");
+    main.loaded(None, "save nothing");
+    assert_eq!(main.saving().used_seeds, [1]);
 }
 
 #[test]

@@ -19,6 +19,8 @@ pub(crate) enum News {
     GrantChanged,
     /// The store cannot always say so: a seed is saved with no mark, and a format may have no room.
     GrantRefused,
+    /// What would have said so in the store has been dropped for a sign-in or sign-out.
+    SeedSpent,
     SignedInOrOut,
     BoughtForLastSubject,
 }
@@ -41,7 +43,9 @@ impl Mailbox {
     pub(crate) fn post(&mut self, news: News) {
         match (news, self.role) {
             (_, Role::Sole) | (News::SignedInOrOut, Role::Further) => {}
-            (News::SignedInOrOut | News::BoughtForLastSubject, _) => self.urgent = Some(news),
+            (News::SeedSpent | News::SignedInOrOut | News::BoughtForLastSubject, _) => {
+                self.urgent = Some(news)
+            }
             (News::GrantChanged | News::GrantRefused, _) => self.news = self.news.max(Some(news)),
         }
     }

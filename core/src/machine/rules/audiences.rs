@@ -22,7 +22,7 @@ impl<T: Clone> Machine<T> {
         Some(match self.mailbox.take_news(is_idle)? {
             News::SignedInOrOut => self.superseding(),
             News::BoughtForLastSubject => Event::BoughtForLastSubject,
-            news @ (News::GrantChanged | News::GrantRefused) => {
+            news @ (News::GrantChanged | News::GrantRefused | News::SeedSpent) => {
                 let error = self.backoff.refusal().filter(|_| news == News::GrantRefused);
                 let refusal = self.replica.hash(self.credential()).zip(error.cloned());
                 let used_seeds = self.replica.record().used_seeds.clone();
@@ -85,6 +85,10 @@ impl<T: Clone> Machine<T> {
         // What it had bought is gone, and its next load will be like the first, which announces nothing.
         if self.self_service && self.token.current().is_some() {
             cx.notify(Change::SignedOut);
+        }
+        // Unless the main audience saves this too, the seed would one day count as new (G2, G8).
+        if self.replica.is_unsaved() && !self.replica.record().used_seeds.is_empty() {
+            self.mailbox.post(News::SeedSpent);
         }
         self.begin_epoch();
         self.replica.forget();
