@@ -182,6 +182,18 @@ fn a_siblings_wait_is_kept_unless_its_clock_is_far_ahead() {
 }
 
 #[test]
+fn a_siblings_wait_is_kept_though_the_store_has_lost_our_last_save() {
+    let mut it = Driver::exchanging();
+    it.issued(hour(2), "save 2");
+    it.saved("Refreshed, wake 1 with token 2, unlock");
+    it.unlocked("");
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.loaded(throttled(START.wall(), 120), "wake 1 with Transient, unlock");
+    assert_eq!(it.failure().retry_after(), Some(seconds(120)));
+}
+
+#[test]
 fn a_wait_holds_back_a_retry_of_a_refused_grant_and_leaves_the_refusal() {
     let mut it = Driver::exchanging();
     it.failed(error(NeedsReauth), "load");

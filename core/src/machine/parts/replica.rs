@@ -9,7 +9,7 @@
 //! | a grant that we have spent | memory, if that is unsaved                                 |
 //! | ours, at a later revision  | the store; our token stays if only other audiences moved   |
 //! | ours, at the same revision | they agree; the store may add a refusal or a throttle      |
-//! | ours, at an earlier one    | memory: a save has failed, or the store has lost a write   |
+//! | ours, at an earlier one    | memory, as a save failed or was lost; a throttle counts    |
 
 use alloc::{boxed::Box, vec::Vec};
 use core::{cmp::Ordering, time::Duration};
@@ -321,7 +321,13 @@ impl<T: Clone> Replica<T> {
                     false => Comparison::OtherSignIn(stored),
                 }
             }
-            Ordering::Less => Comparison::Behind(Some(stored)),
+            Ordering::Less => {
+                // The store has gone back, and the server has asked a sibling to wait since (G1).
+                if self.is_clean() {
+                    self.record.throttle = stored.throttle.or(self.record.throttle);
+                }
+                Comparison::Behind(Some(stored))
+            }
             // It was saved without the lock, and is about a grant that we have spent since (G2).
             _ if self.is_unsaved() && self.has_spent_grant_of(&stored) => {
                 self.record.revision = stored.revision.saturating_add(1);
