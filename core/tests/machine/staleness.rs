@@ -58,6 +58,20 @@ fn a_record_that_has_gone_is_a_sign_out_until_it_comes_back() {
 }
 
 #[test]
+fn a_record_has_gone_too_if_only_a_wait_has_been_saved_in_its_place() {
+    let mut policy = Policy::default();
+    policy.max_staleness = Some(seconds(10));
+    let mut it = Driver::new(Config::new(1).stored(true).self_service(true).policy(policy));
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(record(0, 1, 1), "wake 1 with token 1");
+    it.pass(seconds(10));
+    it.on(Event::Acquire, "wait, load");
+    let mut only_a_wait = Record::new(0, 0);
+    only_a_wait.throttle = Some(Throttle::new(it.now.wall(), seconds(120)));
+    it.loaded(only_a_wait, "SignedOut, wake 1 with Transient");
+}
+
+#[test]
 fn a_wait_for_the_lock_gives_way_to_a_look_and_an_exchange_needs_none() {
     let mut it = bounded(10);
     it.on(Event::Refresh, "wait, lock");

@@ -59,9 +59,9 @@ impl<T: Clone> Machine<T> {
             (Stage::Polling, _) if self.replica.is_unsaved() => return,
             (Stage::Polling | Stage::Loading { .. }, Outcome::Loaded(Ok(stored))) => {
                 let seen = stored.as_ref().map(|stored| stored.sign_in);
-                if seen.is_none() && self.staleness.has_seen(ours) && self.replica.has_credential()
-                {
-                    *stored = Some(Record::new(!ours, 0));
+                if self.has_gone(stored.as_ref()) {
+                    let throttle = stored.take().and_then(|stored| stored.throttle);
+                    *stored = Some(Record { throttle, ..Record::new(!ours, 0) });
                 }
                 seen
             }
@@ -69,6 +69,17 @@ impl<T: Clone> Machine<T> {
             _ => return,
         };
         self.staleness.saw(&self.policy, seen);
+    }
+
+    /// A service that finds no record and is asked to wait saves one with nothing else in it.
+    fn has_gone(&self, stored: Option<&Record<T>>) -> bool {
+        let ours = self.replica.record();
+        let was_saved = self.replica.is_clean() && !ours.is_initial();
+        let is_only_a_wait =
+            |stored: &Record<T>| stored.is_initial() && stored.credential.is_none();
+        self.staleness.has_seen(ours.sign_in)
+            && self.replica.has_credential()
+            && stored.is_none_or(|stored| was_saved && is_only_a_wait(stored))
     }
 
     /// Callers who could have the token do not wait for a refresh's slot or lock.
