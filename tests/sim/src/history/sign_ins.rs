@@ -1,6 +1,6 @@
 //! Who is signed in, as far as the callers can tell from their own calls.
 
-use super::{Call, History, Key, Life, Origin, Stamp, Way, Work};
+use super::{Call, History, Key, Life, Origin, Stamp, Verdict, Way, Work};
 use crate::plan::Feature;
 
 impl History {
@@ -83,10 +83,32 @@ impl History {
             matches!(again.work, Work::SignIn(_, Way::Again))
                 && self.was_overwritten(account, Stamp::default(), self.last_effect(again))
         };
+        let follows_seed = |again: &Call| match again.work {
+            Work::SignIn(grant, Way::Again) => {
+                self.gave_way_to_seed(grant, self.last_effect(again))
+            }
+            _ => false,
+        };
         self.has(Feature::Dpop)
             && !self.has(Feature::OwnFormat)
-            && switches()
-                .any(|it| follows_damage(it) || switches().any(|other| is_rival(it, other)))
+            && switches().any(|it| {
+                follows_damage(it)
+                    || follows_seed(it)
+                    || switches().any(|other| is_rival(it, other))
+            })
+    }
+
+    /// Whether `grant` has been refused by then, and a seed has begun a sign-in in its place.
+    fn gave_way_to_seed(&self, grant: usize, by: Stamp) -> bool {
+        let is_seed = |it: usize| {
+            it != grant
+                && self.grants[it].account == self.grants[grant].account
+                && self.lives.iter().any(|life| life.seed == Some(it))
+        };
+        self.exchanges()
+            .skip_while(|it| it.refreshes() != Some(grant) || it.verdict != Verdict::DeadGrant)
+            .filter(|it| it.left < by && matches!(it.verdict, Verdict::Issued { .. }))
+            .any(|it| it.refreshes().is_some_and(is_seed))
     }
 
     /// Whether this call's process has made three sign-ins, which may all have been of no help.
