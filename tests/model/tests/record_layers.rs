@@ -57,6 +57,27 @@ fn another_audience_s_sign_out_does_not_pass_for_a_save_that_the_file_cannot_hol
     assert_eq!(read.unwrap(), Some(Record::new(8, 0)));
 }
 
+#[test]
+fn a_read_that_another_audience_s_first_save_overtakes_is_no_sign_out() {
+    let formats = (&own_format(true), &format());
+    let mut main = Mirror::default();
+    let mut further = main.sibling();
+    let mut read_no_file = |meanwhile: &mut dyn FnMut()| {
+        further.reading();
+        meanwhile();
+        further.decode(formats, None, &Policy::default(), Moment::default()).unwrap()
+    };
+    let mut record = Record::new(0, 1);
+    record.credential = Some(tokens(&json!({ "access_token": "a", "refresh_token": "r" })));
+    let mut save = || {
+        main.encode(formats, &record, None).unwrap();
+        main.saved();
+    };
+    assert_eq!(read_no_file(&mut save), None);
+    // The file has been deleted since.
+    assert_eq!(read_no_file(&mut || {}).unwrap().credential, None);
+}
+
 fn time() -> impl Strategy<Value = Duration> {
     (1..1u64 << 45).prop_map(Duration::from_millis)
 }

@@ -26,6 +26,13 @@ impl RecordState {
         Self { mirror: Some(Box::new(self.mirror().sibling())), ..Self::default() }
     }
 
+    /// The store is about to be read.
+    pub(super) fn reading(&mut self) {
+        if let Some(mirror) = &mut self.mirror {
+            mirror.reading();
+        }
+    }
+
     fn mirror(&mut self) -> &mut Mirror {
         self.mirror.get_or_insert_default()
     }

@@ -145,6 +145,7 @@ impl<'a, T: Send + Sync + 'static> Transaction<'a, T> {
 
     async fn read(&mut self) -> Result<Option<Record<Arc<T>>>, Error> {
         self.fault = None;
+        self.state.lock().reading();
         let is_just_locked = std::mem::take(&mut self.is_just_locked);
         let lock = self.lock.as_mut().filter(|_| is_just_locked);
         let loaded = match lock.and_then(|lock| lock.prefetched()) {

@@ -41,6 +41,8 @@ pub struct Mirror {
     written: Vec<Seen>,
     /// What a cache is about to hold.
     encoded: Option<Vec<u8>>,
+    /// What the siblings had seen when the present read began.
+    before_read: Option<Option<Seen>>,
     shared: Arc<Mutex<Shared>>,
 }
 
@@ -53,11 +55,27 @@ struct Shared {
     cached: Option<Vec<u8>>,
 }
 
+impl Shared {
+    fn has_changed_since(&self, before: &Option<Seen>) -> bool {
+        self.digest() != before.as_ref().map(|(digest, _)| digest)
+    }
+
+    fn digest(&self) -> Option<&Digest> {
+        self.seen.as_ref().map(|(digest, _)| digest)
+    }
+}
+
 impl Mirror {
     /// A mirror for another audience of the same sign-in.
     #[must_use]
     pub fn sibling(&self) -> Self {
         Self { shared: Arc::clone(&self.shared), ..Self::default() }
+    }
+
+    /// Call this just before you read the file, if there are siblings. What they save or see during
+    /// the read may be newer than its bytes, which would otherwise pass for a later change.
+    pub fn reading(&mut self) {
+        self.before_read = Some(lock(&self.shared).seen.clone());
     }
 
     /// The record that the file stands for. `bytes` is `None` if there is no file.
@@ -73,7 +91,12 @@ impl Mirror {
         now: Moment,
     ) -> Result<Option<Record<Tokens>>, Error> {
         let bytes = bytes.filter(|it| !is_damaged_cache((own, format), it));
-        let cached = own.is_cache.then(|| self.cache(bytes.filter(|it| own.read(it).is_ok())));
+        let before = self.before_read.take();
+        let is_news = |bytes: &&[u8]| {
+            own.read(bytes).is_ok()
+                && !before.as_ref().is_some_and(|it| lock(&self.shared).has_changed_since(it))
+        };
+        let cached = own.is_cache.then(|| self.cache(bytes.filter(is_news)));
         let bytes = bytes.or(cached.as_ref().and_then(Option::as_deref));
         let read = |bytes| match format.check_legible(bytes).and_then(|()| own.read(bytes)) {
             // The file has more in it than our tokens.
@@ -85,9 +108,13 @@ impl Mirror {
         let digest = digest(&saved);
         let bookkeeping = Bookkeeping::read(format, &saved)?.filter(|it| it.is_for(&digest));
         let mut shared = lock(&self.shared);
+        // Bytes that a sibling has overtaken are judged by what was known before, and tell it nothing.
+        let mut overtaken =
+            before.filter(|it| shared.has_changed_since(it) && shared.digest() != Some(&digest));
+        let siblings_seen = overtaken.as_mut().unwrap_or(&mut shared.seen);
         let name = |seen: &Option<Seen>| seen.as_ref().map(|(_, record)| record.sign_in);
-        if bookkeeping.is_none() && name(&shared.seen) != name(&self.seen) {
-            self.seen.clone_from(&shared.seen);
+        if bookkeeping.is_none() && name(siblings_seen) != name(&self.seen) {
+            self.seen.clone_from(siblings_seen);
             // A file with no tokens shows that sign-out, and not our save of a token that it cannot hold.
             self.written.retain(|(digest, record)| digest.is_some() || record.credential.is_none());
         }
@@ -128,7 +155,7 @@ impl Mirror {
             record.expires_at = Some(Duration::ZERO);
         }
         self.seen = Some((digest, record.clone()));
-        shared.seen.clone_from(&self.seen);
+        siblings_seen.clone_from(&self.seen);
         Ok(Some(record))
     }
 
