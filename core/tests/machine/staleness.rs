@@ -2,11 +2,15 @@
 
 use crate::driver::*;
 
-/// It has just loaded and lent the token 1, and may go for `limit` seconds without a look.
-fn bounded(limit: u64) -> Driver {
+fn config(limit: u64) -> Config<u32> {
     let mut policy = Policy::default();
     policy.max_staleness = Some(seconds(limit));
-    let mut it = Driver::new(Config::new(1).stored(true).policy(policy));
+    Config::new(1).stored(true).policy(policy)
+}
+
+/// It has just loaded and lent the token 1, and may go for `limit` seconds without a look.
+fn bounded(limit: u64) -> Driver {
+    let mut it = Driver::new(config(limit));
     it.on(Event::Acquire, "wait, load");
     it.loaded(record(7, 0, 1), "wake 1 with token 1");
     it
@@ -59,9 +63,7 @@ fn a_record_that_has_gone_is_a_sign_out_until_it_comes_back() {
 
 #[test]
 fn a_record_has_gone_too_if_only_a_wait_has_been_saved_in_its_place() {
-    let mut policy = Policy::default();
-    policy.max_staleness = Some(seconds(10));
-    let mut it = Driver::new(Config::new(1).stored(true).self_service(true).policy(policy));
+    let mut it = Driver::new(config(10).self_service(true));
     it.on(Event::Acquire, "wait, load");
     it.loaded(record(0, 1, 1), "wake 1 with token 1");
     it.pass(seconds(10));

@@ -110,8 +110,7 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             });
         let is_service = history.plan.features.is_self_service();
         let has_new_seed = history.exchanges().any(|it| {
-            let is_seed = |grant| history.lives.iter().any(|life| life.seed == Some(grant));
-            it.refreshes().is_some_and(|grant| grant != token.grant && is_seed(grant))
+            it.refreshes().is_some_and(|grant| grant != token.grant && history.is_seed(grant))
                 && source.left < it.left
                 && it.served < call.ended
         });

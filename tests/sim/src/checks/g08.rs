@@ -87,10 +87,9 @@ fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(boo
             && it.ended < ending.began
             && matches!(it.verdict, Verdict::Issued { .. })
     });
-    let is_seed = history.lives.iter().any(|life| life.seed == Some(grant));
     [
         (history.has_purged_cache(ending.account, by), Limit::PurgedCache),
-        (is_seed && was_refused && !was_answered, Limit::NewSeed),
+        (history.is_seed(grant) && was_refused && !was_answered, Limit::NewSeed),
         (history.was_overwritten(ending.account, Stamp::default(), by), Limit::DamagedRecord),
         (history.has(NoBookkeeping) && !history.has(SubjectKeeper), Limit::NoBookkeeping),
     ]

@@ -15,7 +15,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let is_due =
             history.grants[grant].has_added_scope && history.lives[refresh.life].has_added_scope;
         if scope.contains(ADDED_SCOPE) != is_due {
-            let came_bare = history.lives.iter().any(|life| life.seed == Some(grant))
+            let came_bare = history.is_seed(grant)
                 || history.calls.iter().any(|it| it.work == Work::SignIn(grant, Way::Again));
             let limits = [
                 (is_due && history.has(NoBookkeeping), Limit::NoBookkeeping),

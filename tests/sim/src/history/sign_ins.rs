@@ -14,6 +14,11 @@ impl History {
         if let Origin::Exchange(subject) = self.grants[grant].origin { subject } else { grant }
     }
 
+    /// Whether any process has had this grant's first refresh token in its configuration.
+    pub fn is_seed(&self, grant: usize) -> bool {
+        self.lives.iter().any(|life| life.seed == Some(grant))
+    }
+
     /// The sign-ins and sign-outs that bear on an account in this process, in the order of their start.
     pub fn switches(&self, life: usize, account: usize) -> impl DoubleEndedIterator<Item = &Call> {
         self.calls.iter().filter(move |call| {
@@ -100,15 +105,13 @@ impl History {
 
     /// Whether `grant` has been refused by then, and a seed has begun a sign-in in its place.
     fn gave_way_to_seed(&self, grant: usize, by: Stamp) -> bool {
-        let is_seed = |it: usize| {
-            it != grant
-                && self.grants[it].account == self.grants[grant].account
-                && self.lives.iter().any(|life| life.seed == Some(it))
+        let is_rival_seed = |it: usize| {
+            it != grant && self.grants[it].account == self.grants[grant].account && self.is_seed(it)
         };
         self.exchanges()
             .skip_while(|it| it.refreshes() != Some(grant) || it.verdict != Verdict::DeadGrant)
             .filter(|it| it.left < by && matches!(it.verdict, Verdict::Issued { .. }))
-            .any(|it| it.refreshes().is_some_and(is_seed))
+            .any(|it| it.refreshes().is_some_and(is_rival_seed))
     }
 
     /// Whether this call's process has made three sign-ins, which may all have been of no help.
