@@ -102,10 +102,28 @@ fn an_unsaved_token_is_not_lent_past_the_bound() {
 }
 
 #[test]
+fn a_save_that_has_been_without_the_lock_does_not_stand_for_a_look() {
+    let mut it = bounded(10);
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.loaded(record(7, 0, 1), "exchange 1 Forced");
+    it.pass(seconds(10));
+    it.issued(hour(2), "save 2");
+    it.save_failed("");
+    it.tick("lock");
+    it.on(Event::Acquire, "token 1");
+
+    it.abandon("Failed(Transient), wake 1 with Transient");
+    it.pass(seconds(10));
+    it.on(Event::Acquire, "wait, lock");
+    it.on(Event::Acquire, "wait");
+    it.locked("load");
+    it.loaded(Record::new(8, 0), "SignedOut, wake 2 with NeedsReauth, unlock");
+}
+
+#[test]
 fn a_look_that_comes_back_after_the_bound_is_made_once_more() {
-    let mut policy = Policy::default();
-    policy.max_staleness = Some(seconds(10));
-    let mut driver = Driver::new(Config::new(1).stored(true).policy(policy));
+    let mut driver = Driver::new(config(10));
     driver.on(Event::Acquire, "wait, load");
     driver.pass(seconds(10));
     driver.loaded(record(7, 0, 1), "load");

@@ -28,6 +28,8 @@ struct Active {
     retries: Retries,
     /// Kept here, so that no slot outlasts its renewal.
     slot: Option<Slot>,
+    /// An exchange or a save has begun, and the lock has not been let go since.
+    has_kept_lock: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -103,6 +105,10 @@ impl Renewal {
 
     pub(crate) fn is_running_step(&self) -> bool {
         !matches!(self.stage(), None | Some(Stage::Queued | Stage::Delaying(_)))
+    }
+
+    pub(crate) fn has_kept_lock(&self) -> bool {
+        self.active.as_ref().is_some_and(|active| active.has_kept_lock)
     }
 
     pub(crate) fn deadline(&self) -> Option<Duration> {
@@ -237,7 +243,7 @@ impl Renewal {
     }
 
     fn enter(&mut self, policy: &Policy, now: Moment, stage: Stage) -> &mut Active {
-        use Stage::{Delaying, Exchanging, Loading, Locking};
+        use Stage::{Delaying, Exchanging, Loading, Locking, Saving, SavingThrottle};
         if !matches!(
             stage,
             Locking | Loading { .. } | Exchanging { .. } | Delaying(Retry::Exchange)
@@ -246,7 +252,13 @@ impl Renewal {
         }
         let retries = self.retries();
         let slot = self.slot();
-        let mut active = Active { stage, deadline: Duration::ZERO, freezes: 0, retries, slot };
+        let has_kept_lock = match stage {
+            Exchanging { .. } | Saving { .. } | SavingThrottle { .. } => true,
+            Locking | Loading { .. } | Delaying(_) => self.has_kept_lock(),
+            _ => false,
+        };
+        let mut active =
+            Active { stage, deadline: Duration::ZERO, freezes: 0, retries, slot, has_kept_lock };
         active.deadline = now.after(active.time_allowed(policy)).monotonic();
         self.active.insert(Box::new(active))
     }

@@ -131,6 +131,11 @@ impl<T: Clone> Replica<T> {
         self.unsaved().is_some()
     }
 
+    /// Whether a sign-in or sign-out here has yet to load the record that it replaces.
+    pub(crate) fn replaces_any(&self) -> bool {
+        self.unsaved().is_some_and(|unsaved| unsaved.replaces.is_none())
+    }
+
     /// Whether saves have failed for so long that callers no longer wait for them.
     pub(crate) fn is_save_overdue(&self) -> bool {
         self.unsaved().is_some_and(|unsaved| unsaved.patience.is_none())

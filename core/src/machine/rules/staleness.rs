@@ -99,7 +99,7 @@ impl<T: Clone> Machine<T> {
         }
     }
 
-    /// Nobody else can sign out while we hold the lock, and what we are about to save is the newest.
+    /// Nobody else can sign out while we hold the lock, and a new sign-in here replaces any record.
     fn needs_no_look(&self) -> bool {
         let has_lock = matches!(
             self.renewal.stage(),
@@ -110,6 +110,7 @@ impl<T: Clone> Machine<T> {
             )
         );
         let is_saving = self.replica.is_unsaved() && self.renewal.stage().is_some();
-        has_lock || (is_saving && !self.replica.is_save_overdue())
+        let is_newest = self.renewal.has_kept_lock() || self.replica.replaces_any();
+        has_lock || (is_saving && is_newest && !self.replica.is_save_overdue())
     }
 }
