@@ -108,6 +108,21 @@ fn with_several_audiences_the_sign_out_comes_under_the_lock() {
 }
 
 #[test]
+fn an_earlier_call_that_gives_up_on_the_lock_does_not_end_the_wait_for_other_audiences() {
+    let mut main = audience(Role::Main);
+    main.on(Event::Refresh, "wait, lock");
+    main.pass(seconds(20));
+    main.on(Event::Revoke, "wait");
+    assert_eq!(main.tick("wake 1 with Store, stop, Failed(Store), lock"), seconds(10));
+    let mut in_vain = main.clone();
+    main.locked("load");
+    main.loaded(record(7, 1, 2), "SignedOut, save nothing");
+    assert_revokes(&mut main, &[2]);
+
+    assert_eq!(in_vain.tick("SignedOut"), seconds(20));
+}
+
+#[test]
 fn a_rotation_that_cannot_be_saved_is_revoked_too_and_a_late_save_brings_news() {
     let mut it = Driver::exchanging();
     it.on(Event::Revoke, "wait");

@@ -146,6 +146,8 @@ impl<T: Clone> Machine<T> {
                 self.proceed(cx);
             }
             Stage::Exchanging { .. } => self.on_exchange_failed(cx, error.with_reply_lost()),
+            // Another audience may be exchanging, and a revocation has its own time to wait for that.
+            Stage::Locking if self.role() != Role::Sole => self.fail_store_step(cx, error),
             _ => self.on_store_failed(cx, error),
         }
     }

@@ -299,11 +299,15 @@ impl<T: Clone> Machine<T> {
     }
 
     pub(super) fn on_store_failed(&mut self, cx: &mut Context<T>, error: Error) {
-        let error = error.with_kind(ErrorKind::Store);
         // A look without the lock has not waited for the other audiences.
         if !self.renewal.is_polling() {
             self.sign_out_to_revoke(cx);
         }
+        self.fail_store_step(cx, error);
+    }
+
+    pub(super) fn fail_store_step(&mut self, cx: &mut Context<T>, error: Error) {
+        let error = error.with_kind(ErrorKind::Store);
         let was_saving = matches!(self.renewal.stage(), Some(Stage::Saving { .. }));
         if !self.replica.is_unsaved() {
             // A failed save with nothing unsaved was only of a refusal's mark.
