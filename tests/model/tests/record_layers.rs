@@ -78,6 +78,23 @@ fn a_read_that_another_audience_s_first_save_overtakes_is_no_sign_out() {
     assert_eq!(read_no_file(&mut || {}).unwrap().credential, None);
 }
 
+#[test]
+fn a_file_without_our_bookkeeping_does_not_pass_for_a_save_of_the_same_tokens() {
+    let formats = (&own_format(true), &format());
+    let signed_in = r#"{ "tokens": { "access_token": "a", "refresh_token": "r" } }"#;
+    for file in [None, Some("{}"), Some(signed_in)].map(|it| it.map(str::as_bytes)) {
+        let mut mirror = Mirror::default();
+        let read = |mirror: &mut Mirror| {
+            mirror.decode(formats, file, &Policy::default(), Moment::default()).unwrap()
+        };
+        let before = read(&mut mirror);
+        let mut unsaved = before.clone().unwrap_or(Record::new(7, 0));
+        unsaved.revision += 1;
+        mirror.encode(formats, &unsaved, file).unwrap();
+        assert_eq!(read(&mut mirror), before);
+    }
+}
+
 fn time() -> impl Strategy<Value = Duration> {
     (1..1u64 << 45).prop_map(Duration::from_millis)
 }

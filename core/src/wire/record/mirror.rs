@@ -39,6 +39,8 @@ pub struct Mirror {
     seen: Option<Seen>,
     /// Written since, newest first. Any of them may have landed.
     written: Vec<Seen>,
+    /// Whether the format has room for it, as the last write showed.
+    keeps_bookkeeping: bool,
     /// What a cache is about to hold.
     encoded: Option<Vec<u8>>,
     /// What the siblings had seen when the present read began.
@@ -118,9 +120,13 @@ impl Mirror {
             // A file with no tokens shows that sign-out, and not our save of a token that it cannot hold.
             self.written.retain(|(digest, record)| digest.is_some() || record.credential.is_none());
         }
-        // A save may leave the tokens as they were, if the format keeps only one that does not rotate.
-        let has_landed = |(written, record): &Seen| {
-            *written == digest && !bookkeeping.as_ref().is_some_and(|it| it.is_before(record))
+        // A save may leave the tokens as they were. Only its bookkeeping can then show that it landed.
+        let has_new_tokens =
+            self.seen.as_ref().and_then(|(seen, _)| seen.as_ref()) != digest.as_ref();
+        let has_landed = |(written, record): &Seen| match &bookkeeping {
+            _ if *written != digest => false,
+            Some(bookkeeping) => !bookkeeping.is_before(record),
+            None => has_new_tokens || !self.keeps_bookkeeping,
         };
         if let Some(index) = self.written.iter().position(has_landed) {
             self.seen = self.written.drain(..).nth(index);
@@ -194,8 +200,9 @@ impl Mirror {
         let replaced = previous.and_then(|bytes| own.read(bytes).ok());
         saved.bookkeeping =
             Some(Bookkeeping::write(format, record.clone(), digest.clone(), replaced.as_ref())?);
-        let bytes = own.write(previous, &saved)?.0;
+        let (bytes, kept) = own.write(previous, &saved)?;
         format.check_size(&bytes)?;
+        self.keeps_bookkeeping = kept.bookkeeping.is_some();
         self.written.insert(0, (digest, record));
         self.written.truncate(MAX_WRITTEN);
         self.encoded = own.is_cache.then(|| bytes.clone());
