@@ -47,7 +47,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let has_no_cache = matches!(sign_in.work, Work::SignIn(_, Way::Again))
             && (call.life != sign_in.life || history.has(Siblings))
             && history.has(Cache)
-            && history.had(&[CacheDeleted, Damage], Stamp::default(), sign_in.ended);
+            && history.had(&[CacheDeleted, Damage, PlantedRecord], Stamp::default(), sign_in.ended);
         let limits = [
             (was_passed_over, Limit::NotYetSeen),
             (has_no_cache, Limit::KnownToken),
