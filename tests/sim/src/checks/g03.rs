@@ -41,10 +41,7 @@ fn has_reason(history: &History, last: &Message, next: &Message) -> bool {
     let is_due = history.plan.lifetime().is_some_and(|it| {
         next.left.since(history.start(last)) + Duration::from_secs(1) >= it * 7 / 10
     });
-    // A dead process's save may land late, and win over an exchange that began from the same record.
-    let rival = next.token.and_then(|it| history.source(it));
-    let rival = rival.filter(|it| it.life != last.life && it.token == last.token);
-    let in_use = rival.and_then(Message::new_access_token).unwrap_or(token);
+    let in_use = rival(history, last, next).and_then(Message::new_access_token).unwrap_or(token);
     let was_rejected = history.messages.iter().any(|message| {
         (message.token == Some(token) || message.token == Some(in_use))
             && message.served < next.left
@@ -77,4 +74,19 @@ fn has_reason(history: &History, last: &Message, next: &Message) -> bool {
     let is_unsaved = last.life != next.life
         && history.had(crate::history::STORE_TROUBLES, Stamp::default(), next.left);
     is_due || was_rejected || was_asked_for || is_handed_in_again || is_idle || is_unsaved
+}
+
+/// A dead process's save may land late, and win over an exchange that began from the same record.
+fn rival<'a>(history: &'a History, last: &Message, next: &Message) -> Option<&'a Message> {
+    let is_rival = |it: &&Message| it.life != last.life && it.token == last.token;
+    let has_landed_late = |it: &&Message| {
+        let mut writes = history.writes.iter().filter(|write| write.life == Some(it.life));
+        writes.any(|write| history.lives[it.life].ended < write.at && write.at < next.left)
+    };
+    // A refresh token that does not rotate cannot show whose record has won.
+    let earlier = history.exchanges().filter(|it| {
+        it.left < last.left && it.token == last.token && it.new_access_token().is_some()
+    });
+    let source = next.token.and_then(|it| history.source(it));
+    source.filter(is_rival).or(earlier.last().filter(is_rival).filter(has_landed_late))
 }
