@@ -73,7 +73,7 @@ fn step_ups(history: &History, judgement: &mut Judgement) {
 }
 
 /// A call has the metadata read once, and once more before its sign-in is ended for a move. So does a
-/// failure at the issuer.
+/// failure at the issuer. A request whose second token is rejected too has it read again.
 fn metadata(history: &History, judgement: &mut Judgement) {
     let is_read =
         |it: &&Message| it.call.is_none() && it.request.uri().path().contains("protected-resource");
@@ -92,7 +92,13 @@ fn metadata(history: &History, judgement: &mut Judgement) {
             .filter(|it| {
                 !it.is_heard() || !matches!(it.verdict, Verdict::Served | Verdict::Issued { .. })
             });
-        let budget = 2 * (causes.sum::<usize>() + mix_ups) + failures.count();
+        let calls = (0..history.calls.len()).filter(|call| history.calls[*call].life == life);
+        let repeats = calls.filter(|call| {
+            let rejected = history.sends(*call).filter(|it| it.verdict == Verdict::Rejected);
+            let mut tokens = rejected.filter_map(|it| it.token);
+            tokens.next().is_some_and(|first| tokens.any(|it| it != first))
+        });
+        let budget = 2 * (causes.sum::<usize>() + mix_ups) + failures.count() + repeats.count();
         if reads > budget {
             judgement.fail(
                 "metadata",
