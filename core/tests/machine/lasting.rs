@@ -108,6 +108,21 @@ fn a_token_in_the_store_serves_only_those_whom_it_outlasts() {
 }
 
 #[test]
+fn a_new_record_with_no_token_for_us_does_not_make_ours_new() {
+    let mut driver = exchanging_to_last();
+    driver.issued(hour(2), "save 2");
+    driver.saved("Refreshed, wake 1 with token 2, unlock");
+    driver.unlocked("");
+
+    driver.pass(seconds(3000));
+    outlast(&mut driver, 900, "wait, lock");
+    driver.locked("load");
+    let mut newer = record(7, 2, 3);
+    (newer.issued_at, newer.expires_at) = (driver.now.wall(), Some(seconds(0)));
+    driver.loaded(newer, "exchange 3 Early");
+}
+
+#[test]
 fn a_sign_in_with_a_short_token_is_refreshed_for_them() {
     let mut driver = Driver::valid();
     outlast(&mut driver, 7200, "wait, exchange 1 Early");

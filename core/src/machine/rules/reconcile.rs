@@ -115,7 +115,8 @@ impl<T: Clone> Machine<T> {
                 return true;
             }
             expired if self.token.current().is_none() => self.token.set(expired),
-            _ => {}
+            // The record no longer tells our token's age, so that cannot pass for the best to be had.
+            _ => self.token.set_bought_to_last(false),
         }
         false
     }
