@@ -1,13 +1,9 @@
 //! G8. A sign-out wins, and nobody gets another user's token.
 
-use std::time::Duration;
-
-use super::{Judgement, Limit};
+use super::{Judgement, Limit, ROUND_TRIP};
 use crate::history::{Call, History, Origin, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 use crate::token::{Token, user};
-
-const ROUND_TRIP: Duration = Duration::from_millis(8);
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
     for (index, call) in history.calls.iter().enumerate() {
@@ -60,8 +56,15 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if let Some(ending) =
             history.ending(refresh.life, grant).filter(|it| it.ended < history.start(refresh))
         {
+            // An ending that has lost its lease is saved all the same, behind the new holder's back.
             let lost_lease =
-                history.lost_lease(refresh.life, ending.account, Stamp::default(), refresh.left);
+                history.lost_lease(refresh.life, ending.account, Stamp::default(), refresh.left)
+                    || (history.lost_lease(
+                        ending.life,
+                        ending.account,
+                        ending.began,
+                        ending.ended,
+                    ) && history.start(refresh).since(ending.ended) <= ROUND_TRIP);
             let limits = [
                 &[(lost_lease, Limit::LostLease)],
                 &ways_back(history, grant, ending, refresh.left)[..],

@@ -28,11 +28,14 @@ mod revoked;
 mod scopes;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 pub use limits::Limit;
 
 use crate::history::History;
 use crate::run::Halt;
+
+const ROUND_TRIP: Duration = Duration::from_millis(8);
 
 const CHECKERS: &[fn(&History, &mut Judgement)] = &[
     g01::check,
