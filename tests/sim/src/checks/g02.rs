@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Judgement, Limit};
-use crate::history::{Fate, History, Message, STORE_TROUBLES, Stamp, Way, Work};
+use super::{Judgement, Limit, ROUND_TRIP};
+use crate::history::{Fate, History, Key, Message, STORE_TROUBLES, Stamp, Way, Work};
 use crate::plan::Feature::*;
 use crate::token::Token;
 
@@ -29,7 +29,11 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
 }
 
 /// How the result of a rotation may have been unknown `by` then.
-pub(super) fn ways_to_lose(history: &History, rotation: &Message, by: Stamp) -> [(bool, Limit); 9] {
+pub(super) fn ways_to_lose(
+    history: &History,
+    rotation: &Message,
+    by: Stamp,
+) -> [(bool, Limit); 10] {
     let &Message { life, left, fate, .. } = rotation;
     let (account, grant) = (rotation.account.unwrap_or_default(), rotation.refreshes());
     let saved = saved_at(history, rotation);
@@ -58,12 +62,29 @@ pub(super) fn ways_to_lose(history: &History, rotation: &Message, by: Stamp) -> 
             Limit::Crash,
         ),
         (history.has_timed_out(rotation), Limit::GivenUp),
+        (was_encrypted_meanwhile(history, rotation, saved.min(by)), Limit::WithoutKey),
         (history.any_lost_lease(account, by), Limit::LostLease),
         (history.was_overwritten(account, Stamp::default(), by), Limit::DamagedRecord),
         (is_handed_in_again && history.has(NoBookkeeping), Limit::NoBookkeeping),
         (history.has_purged_cache(account, by), Limit::PurgedCache),
         (is_handed_in_again && has_ended, Limit::EndedSignIn),
     ]
+}
+
+/// A process that dies or freezes as it encrypts a record lets go of the lock, and its write may land late.
+fn was_encrypted_meanwhile(history: &History, rotation: &Message, by: Stamp) -> bool {
+    let mut writes = history.writes.iter().filter(|it| {
+        Some(it.account) == rotation.account
+            && it.at < by
+            && history.start(rotation).since(it.at) <= ROUND_TRIP
+    });
+    history.lives[rotation.life].key == Key::None
+        && writes.any(|write| {
+            write.life.is_some_and(|life| {
+                history.lives[life].key == Key::Right
+                    && history.had_in(life, &[Crash, DeadTask, Freeze], Stamp::default(), write.at)
+            })
+        })
 }
 
 fn saved_at(history: &History, rotation: &Message) -> Stamp {

@@ -22,6 +22,7 @@ limits! {
     LostReply "guarantees.md" "After a lost reply we cannot know whether the token is spent",
     Superseded "guarantees.md" "A sign-in or sign-out drops an exchange in flight",
     GivenUp "guarantees.md" "An exchange that has run for 60 s is given up",
+    WithoutKey "encryption.md" "can also lose a refresh that it has under way",
     Crash "guarantees.md" "can lose a new token",
     FailingSave "guarantees.md" "If the save keeps failing, waiters get their token after 2 s all the same",
     FourthFreeze "guarantees.md" "gets its time again after three freezes, and not after a fourth",
