@@ -22,7 +22,10 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let can_last = span + ROUNDING < lifetime;
         let needed = if can_last { span } else { lifetime / 2 };
         if !is_new && lifetime.saturating_sub(age) + ROUNDING < needed {
+            let is_slow = source.ended.since(history.start(source)) >= lifetime;
+            let left_by_reply = lifetime.saturating_sub(call.ended.since(source.ended));
             let limits = [
+                (is_slow && left_by_reply + ROUNDING >= needed, Limit::SlowReply),
                 (history.had_wrong_clock(call.ended), Limit::WallClocks),
                 (history.has(NoExpiry), Limit::NoExpiry),
                 (history.has(NoBookkeeping), Limit::NoBookkeeping),
