@@ -33,7 +33,7 @@ pub(super) fn ways_to_lose(
     history: &History,
     rotation: &Message,
     by: Stamp,
-) -> [(bool, Limit); 10] {
+) -> [(bool, Limit); 11] {
     let &Message { life, left, fate, .. } = rotation;
     let (account, grant) = (rotation.account.unwrap_or_default(), rotation.refreshes());
     let saved = saved_at(history, rotation);
@@ -42,6 +42,12 @@ pub(super) fn ways_to_lose(
             matches!(call.work, Work::SignIn(it, Way::Again) if Some(it) == grant)
                 && call.began < by
         });
+    let is_unconfirmed = history.calls.iter().any(|call| {
+        matches!(call.work, Work::SignIn(it, _) if Some(it) == grant)
+            && call.life != life
+            && call.began < left
+            && history.had_in(call.life, STORE_TROUBLES, call.began, call.ended)
+    });
     let is_superseded = history
         .switches(life, account)
         .any(|it| it.life == life && it.began < saved.min(by) && left < it.ended);
@@ -66,6 +72,7 @@ pub(super) fn ways_to_lose(
         (history.any_lost_lease(account, by), Limit::LostLease),
         (history.was_overwritten(account, Stamp::default(), by), Limit::DamagedRecord),
         (is_handed_in_again && history.has(NoBookkeeping), Limit::NoBookkeeping),
+        (is_unconfirmed && history.has(NoBookkeeping), Limit::UnconfirmedSignIn),
         (history.has_purged_cache(account, by), Limit::PurgedCache),
         (is_handed_in_again && has_ended, Limit::EndedSignIn),
     ]
