@@ -115,7 +115,7 @@ step_features() {
 step_fuzz() {
   local target
   need c++:g++
-  need_crate cargo-fuzz cargo-fuzz
+  need_crate cargo-fuzz cargo-fuzz 0.13.2
   # Sanitizers need nightly, and the code under test has no unsafe. Short runs go unoptimised.
   local flags=(--sanitizer none)
   (($# > 0)) || flags+=(--dev)
@@ -130,7 +130,7 @@ step_fuzz() {
 }
 
 step_mutants() {
-  need_crate cargo-mutants cargo-mutants
+  need_crate cargo-mutants cargo-mutants 27.1.0
   local run=(cargo mutants --package tokenkeeper-core --file 'core/src/machine/**/*.rs'
     --jobs 2 --timeout 20 --output target --cargo-arg=--test=machine)
   export RUST_BACKTRACE=0

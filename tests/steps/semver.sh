@@ -17,7 +17,8 @@ describe_api() {
 
 step_semver() {
   local revision
-  need_crate cargo-semver-checks cargo-semver-checks
+  # It must know the compiler's format of rustdoc JSON, so raise this version along with Rust's.
+  need_crate cargo-semver-checks cargo-semver-checks 0.51.0
   need_targets
   describe_api . new
   for revision in ${1:-"${RELEASES[@]}"}; do

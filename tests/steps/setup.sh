@@ -31,12 +31,14 @@ need() {
   ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
 }
 
-# need_crate COMMAND CRATE [VERSION]. Unoptimised, because each is run for less time than it builds.
+# need_crate COMMAND CRATE VERSION. Unoptimised, because each is run for less time than it builds.
 need_crate() {
-  if ! command -v "$1" >/dev/null || [[ -n ${3:-} && $("$1" --version) != *" $3"* ]]; then
-    echo "installing $2"
-    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --force --root "$TOOLS" --bin "$1" "$2${3:+@$3}"
-  fi
+  [[ $("$TOOLS/bin/$1" --version 2>/dev/null) != *" $3"* ]] || return 0
+  echo "installing $2"
+  local install=(env CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --force --root "$TOOLS" --bin "$1" "$2@$3")
+  # The tool's own lock file comes first, because the newest crates may ask for a newer Rust than ours.
+  # It fails where it names a version that the registry lacks.
+  "${install[@]}" --locked || { echo "installing $2 without its lock file" && "${install[@]}"; }
 }
 
 # Unpacked, because installing it starts a service on every address, with a well-known password.
