@@ -276,6 +276,40 @@ fn a_refusal_does_not_wait_for_the_main_audience_s_slot_or_lock() {
 }
 
 #[test]
+fn a_refusal_does_not_wait_for_the_main_audience_s_next_try() {
+    let lost = || error(ErrorKind::Transient).with_reply_lost();
+    let (mut early, mut late) = (exchanging(Role::Main), exchanging(Role::Main));
+    early.on(refusal(), "");
+    early.failed(lost(), "lock");
+    late.failed(lost(), "");
+    late.on(refusal(), "lock");
+    for mut main in [early, late] {
+        main.locked("load");
+        main.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, unlock");
+    }
+
+    let mut forced = audience(Role::Main);
+    forced.on(Event::Refresh, "wait, lock");
+    forced.locked("load");
+    forced.loaded(record(7, 0, 1), "exchange 1 Forced");
+    forced.failed(lost(), "");
+    forced.on(refusal(), "NeedsReauth");
+    forced.tick("lock");
+
+    // The refusal of an older grant is no cause to hurry.
+    let mut rotated = audience(Role::Main);
+    rotated.on(Event::StoreChanged, "load");
+    rotated.loaded(record(7, 1, 2), "Refreshed");
+    rotated.pass(seconds(3600));
+    rotated.on(Event::Acquire, "wait, lock");
+    rotated.locked("load");
+    rotated.loaded(record(7, 1, 2), "exchange 2 Expired");
+    rotated.on(refusal(), "");
+    rotated.failed(lost(), "");
+    rotated.on(refusal(), "");
+}
+
+#[test]
 fn hearing_of_another_seed_does_not_make_ours_the_same_sign_in() {
     let seeded = |seeds: &[u64], revision, token| {
         let mut stored = record(0, revision, token);

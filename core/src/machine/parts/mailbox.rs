@@ -58,6 +58,10 @@ impl Mailbox {
         self.refusal = Some((grant, error));
     }
 
+    pub(crate) fn has_refusal(&self, grant: u64) -> bool {
+        self.refusal.as_ref().is_some_and(|(refused, _)| *refused == grant)
+    }
+
     pub(crate) fn take_refusal(&mut self) -> Option<(u64, Error)> {
         self.refusal.take()
     }

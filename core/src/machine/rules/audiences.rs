@@ -110,7 +110,7 @@ impl<T: Clone> Machine<T> {
         self.replica.remember_seeds(used_seeds);
         if let Some((grant, error)) = refusal {
             self.mailbox.hear_of_refusal(grant, error);
-            // A dead grant needs no slot and no lock, and the wait for one would hold the news back.
+            // A dead grant needs no slot, lock or next try, and the wait would hold the news back.
             match self.renewal.stage() {
                 _ if self.replica.is_unsaved() => {}
                 Some(Stage::Queued) => self.renewal.end(),
@@ -118,13 +118,23 @@ impl<T: Clone> Machine<T> {
                     self.stop_step(cx);
                     self.unlock(cx);
                 }
-                Some(Stage::Exchanging { .. }) if self.demand == Some(Reason::Forced) => {
+                Some(Stage::Exchanging { .. } | Stage::Delaying(Retry::Exchange))
+                    if self.demand == Some(Reason::Forced) =>
+                {
                     self.heed_other_audiences(cx);
+                }
+                Some(Stage::Delaying(Retry::Exchange)) if self.is_refused_elsewhere() => {
+                    self.lock(cx);
                 }
                 _ => {}
             }
         }
         self.poll_store(cx);
+    }
+
+    /// Whether another audience was refused our grant, and we have yet to look in the store.
+    pub(super) fn is_refused_elsewhere(&self) -> bool {
+        self.replica.hash(self.replica.grant()).is_some_and(|ours| self.mailbox.has_refusal(ours))
     }
 
     /// After a load: takes another audience's word that our grant is dead.

@@ -267,6 +267,9 @@ impl<T: Clone> Machine<T> {
             self.renewal.spend_slot();
         }
         if kind == ErrorKind::Transient && is_urgent && may_retry {
+            if self.is_refused_elsewhere() {
+                return self.lock(cx);
+            }
             return self.delay(cx, Retry::Exchange);
         }
         self.renewal.end_exchange();
