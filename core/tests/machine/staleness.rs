@@ -88,6 +88,21 @@ fn a_wait_for_the_lock_gives_way_to_a_look_and_an_exchange_needs_none() {
 }
 
 #[test]
+fn a_lock_that_cannot_be_had_does_not_show_that_the_store_cannot_be_read() {
+    let mut it = bounded(10);
+    it.on(Event::Refresh, "wait, lock");
+    it.pass(seconds(10));
+    let stuck = Outcome::Locked(Err(error(ErrorKind::Store)));
+    it.done(stuck, "Failed(Store), wake 1 with Store, unlock");
+    it.unlocked("");
+    it.on(Event::Acquire, "wait, load");
+    it.on(Event::Acquire, "wait");
+    it.clone().loaded(record(7, 0, 1), "wake 2 with token 1");
+    it.done(Outcome::Loaded(Err(error(ErrorKind::Store))), "Failed(Store), wake 2 with Store");
+    it.on(Event::Acquire, "Store");
+}
+
+#[test]
 fn an_unsaved_token_is_not_lent_past_the_bound() {
     let mut it = bounded(10);
     it.on(Event::Refresh, "wait, lock");

@@ -10,6 +10,8 @@ pub(crate) struct Staleness(Option<Box<Sight>>);
 struct Sight {
     /// When the latest load or save began. What it shows may be as old as that.
     began: Moment,
+    /// Whether it has shown the record.
+    has_worked: bool,
     next_look: Moment,
     stale_at: Moment,
     /// The latest look is the second in a row, since the first came back too late to count.
@@ -39,6 +41,10 @@ impl Staleness {
         self.0.as_ref().is_some_and(|sight| sight.sign_in == Some(sign_in))
     }
 
+    pub(crate) fn last_look_worked(&self) -> bool {
+        self.0.as_ref().is_some_and(|sight| sight.has_worked)
+    }
+
     pub(crate) fn save_failure(&self) -> Option<&Error> {
         self.0.as_ref()?.save_failure.as_ref()
     }
@@ -52,6 +58,7 @@ impl Staleness {
     pub(crate) fn begin_look(&mut self, policy: &Policy, now: Moment) {
         if let Some((sight, limit)) = self.0.as_mut().zip(policy.max_staleness) {
             sight.began = now;
+            sight.has_worked = false;
             sight.next_look = now.after(policy.store_interval.min(limit / 2));
         }
     }
@@ -70,6 +77,7 @@ impl Staleness {
             sight.next_look = sight.began.after(limit / 2);
             sight.stale_at = sight.began.after(limit);
             sight.sign_in = sign_in;
+            sight.has_worked = true;
         }
     }
 }

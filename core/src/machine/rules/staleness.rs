@@ -39,7 +39,10 @@ impl<T: Clone> Machine<T> {
             self.polling.request();
             return false;
         }
-        let outage = self.backoff.error(now).filter(|error| error.kind() == ErrorKind::Store);
+        // A store whose lock cannot be had may well be read.
+        let may_be_read = self.staleness.last_look_worked() || self.renewal.is_polling();
+        let outage =
+            self.backoff.error(now).filter(|it| it.kind() == ErrorKind::Store && !may_be_read);
         let unsaved = self.staleness.save_failure().filter(|_| self.replica.is_save_overdue());
         match unsaved.cloned().or(outage) {
             Some(error) => cx.answer(Answer::Failed(error)),
