@@ -94,10 +94,11 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                 let Some(last) = announced.insert((news.life, news.account), news.at) else {
                     continue;
                 };
-                let refused = |by: Stamp| {
+                let refusal = |by: Stamp| {
                     let all = history.exchanges().filter(|it| it.verdict == Verdict::DeadGrant);
-                    all.filter(|it| it.served < by).last().and_then(|it| it.refreshes())
+                    all.filter(|it| it.served < by).last()
                 };
+                let refused = |by: Stamp| refusal(by).and_then(|it| it.refreshes());
                 // A sibling that has not yet heard of a move may refresh once more at the old issuer.
                 let is_renewed = history.had(&[IssuerMoves], Stamp::default(), news.at)
                     && history.exchanges().any(|it| {
@@ -117,8 +118,13 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                         && it.verdict == Verdict::RefusedAudience
                         && it.left < news.at
                 });
+                let has_landed_late = history.writes.iter().any(|write| {
+                    write.life.is_some_and(|life| history.lives[life].ended < write.at)
+                        && refusal(last).is_some_and(|it| it.left < write.at)
+                        && write.at < news.at
+                });
                 let limits = [
-                    (history.had(&[DeadTask], start, last), Limit::LateRotation),
+                    (history.had(&[DeadTask], start, last) || has_landed_late, Limit::LateRotation),
                     (history.has(Seed) && saves_seed, Limit::UnmarkedSeed),
                     (history.had(&[NewSettings], start, news.at), Limit::OtherSettings),
                     (history.takeovers.iter().any(|it| it.at < news.at), Limit::LostLease),
