@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Judgement, Limit};
-use crate::history::{Fate, History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict};
+use crate::history::{Fate, History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -71,8 +71,17 @@ fn heeds_a_wait(history: &History, judgement: &mut Judgement, first: &Message, l
     if has_new_subject || history.may_have_switched(first.life, account, from, to) {
         return;
     }
-    let is_elsewhere =
-        first.life != early.life || first.purpose != early.purpose || history.has(Eviction);
+    // An own format has no account's key, so keep-alive works beside the account's own keeper.
+    let is_kept_alive = history.has(KeepAliveTask)
+        || history.calls.iter().any(|it| {
+            matches!(it.work, Work::KeepAlive(_))
+                && it.life == first.life
+                && [from, to].iter().any(|&left| it.began < left && left < it.ended)
+        });
+    let is_elsewhere = first.life != early.life
+        || first.purpose != early.purpose
+        || history.has(Eviction)
+        || (history.has(OwnFormat) && is_kept_alive);
     let limits = [
         (history.had_wrong_clock(to), Limit::WallClocks),
         (is_elsewhere && history.has(NoBookkeeping), Limit::NoBookkeeping),
