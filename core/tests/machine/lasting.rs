@@ -123,6 +123,23 @@ fn a_new_record_with_no_token_for_us_does_not_make_ours_new() {
 }
 
 #[test]
+fn another_audience_s_rotation_makes_our_token_neither_new_nor_old() {
+    let mut driver = exchanging_to_last();
+    driver.issued(hour(2), "save 2");
+    driver.saved("Refreshed, wake 1 with token 2, unlock");
+    driver.unlocked("");
+
+    for (revision, expected) in [(2, "token 2"), (3, "wait, lock")] {
+        driver.pass(seconds(1500));
+        let mut rotated = record(7, revision, 3);
+        (rotated.issued_at, rotated.token_age) = (driver.now.wall(), revision);
+        driver.on(Event::StoreChanged, "load");
+        driver.loaded(rotated, "");
+        outlast(&mut driver, 7200, expected);
+    }
+}
+
+#[test]
 fn a_sign_in_with_a_short_token_is_refreshed_for_them() {
     let mut driver = Driver::valid();
     outlast(&mut driver, 7200, "wait, exchange 1 Early");

@@ -342,7 +342,8 @@ impl<T: Clone> Replica<T> {
             Ordering::Greater
                 if self.is_clean() && stored.token_revision() <= self.record.revision =>
             {
-                self.record = stored;
+                // Our token stays, and so does its date, which an own format may have no room for.
+                self.record = Record { issued_at: self.record.issued_at, ..stored };
                 Comparison::Rotated
             }
             Ordering::Equal | Ordering::Greater => Comparison::Ahead(stored),
