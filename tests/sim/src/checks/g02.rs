@@ -46,7 +46,9 @@ pub(super) fn ways_to_lose(
         matches!(call.work, Work::SignIn(it, _) if Some(it) == grant)
             && call.life != life
             && call.began < left
-            && history.had_in(call.life, STORE_TROUBLES, call.began, call.ended)
+            && history
+                .troubles(STORE_TROUBLES, call.began, call.ended)
+                .any(|it| it.hits_store_of(history.lives[call.life].process))
     });
     let is_superseded = history
         .switches(life, account)

@@ -407,6 +407,11 @@ pub const STORE_TROUBLES: &[Feature] = &[
 ];
 
 impl Trouble {
+    /// Half of a store's troubles are the server's, and half are one process's connection.
+    pub fn hits_store_of(&self, process: usize) -> bool {
+        self.roll.is_multiple_of(2) || self.process == process
+    }
+
     /// Where there are three, it is at its account's endpoint, and sometimes at the next too.
     pub fn hits_endpoint(&self, endpoint: usize) -> bool {
         let endpoint = endpoint % 3;

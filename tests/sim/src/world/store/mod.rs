@@ -57,8 +57,7 @@ impl Store {
         let ProcessRuntime { world, life } = &self.0;
         let (life, mut state) = (*life, world.state());
         let process = state.history.lives[life].process;
-        // Half of the troubles are the server's, and half are one process's connection.
-        let hits = move |it: &Trouble| it.roll.is_multiple_of(2) || it.process == process;
+        let hits = move |it: &Trouble| it.hits_store_of(process);
         let is_sent = state.is_alive(life);
         let (now, delay) =
             (state.stamp().time, state.latency() + state.held_by(Feature::StoreHangs, hits));
