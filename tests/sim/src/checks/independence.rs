@@ -21,9 +21,10 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let is_slow =
             super::g05::waits(history, index, end).any(|(from, to)| to.since(from) > PROMPTLY);
         if is_slow && !has_trouble_of_its_own(history, call, end) {
+            // A lost reply keeps its slot until the retry, as a call that hangs does.
             let many_hang = history.has(Resource)
                 && history.has(OwnProviders)
-                && history.had(&[Hang, SlowDiscovery], Stamp::default(), end);
+                && history.had(&[Hang, SlowDiscovery, LostReply], Stamp::default(), end);
             let what = || format!("{call} took until {end}, though nothing was wrong with it");
             judgement.fail_unless(&[(many_hang, Limit::OwnResources)], "delayed", what);
         }
