@@ -99,6 +99,15 @@ pub fn exchanging(role: Role) -> Driver {
     it
 }
 
+/// The main audience, in the exchange of a `refresh`.
+fn forced_to_exchange() -> Driver {
+    let mut main = audience(Role::Main);
+    main.on(Event::Refresh, "wait, lock");
+    main.locked("load");
+    main.loaded(record(7, 0, 1), "exchange 1 Forced");
+    main
+}
+
 /// What a further audience says once the server has refused the grant 1.
 fn refusal() -> Event<u32> {
     let mut further = exchanging(Role::Further);
@@ -139,10 +148,7 @@ fn a_refusal_that_the_store_does_not_show_is_announced_by_the_main_audience() {
     forced.on(Event::Refresh, "wait");
     forced.loaded(record(7, 0, 1), "NeedsReauth, lock");
 
-    let mut forced = audience(Role::Main);
-    forced.on(Event::Refresh, "wait, lock");
-    forced.locked("load");
-    forced.loaded(record(7, 0, 1), "exchange 1 Forced");
+    let mut forced = forced_to_exchange();
     forced.on(refusal(), "NeedsReauth");
     forced.issued(hour(2), "save 2");
     forced.saved("Refreshed, wake 1 with token 2, unlock");
@@ -288,10 +294,7 @@ fn a_refusal_does_not_wait_for_the_main_audience_s_next_try() {
         main.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, unlock");
     }
 
-    let mut forced = audience(Role::Main);
-    forced.on(Event::Refresh, "wait, lock");
-    forced.locked("load");
-    forced.loaded(record(7, 0, 1), "exchange 1 Forced");
+    let mut forced = forced_to_exchange();
     forced.failed(lost(), "");
     forced.on(refusal(), "NeedsReauth");
     forced.tick("lock");

@@ -16,6 +16,15 @@ fn exchanging_to_last() -> Driver {
     driver
 }
 
+/// That exchange has brought the token 2, which is saved.
+fn bought_to_last() -> Driver {
+    let mut driver = exchanging_to_last();
+    driver.issued(hour(2), "save 2");
+    driver.saved("Refreshed, wake 1 with token 2, unlock");
+    driver.unlocked("");
+    driver
+}
+
 #[test]
 fn callers_who_need_more_share_one_exchange_and_hold_up_nobody_else() {
     let mut driver = Driver::valid();
@@ -62,11 +71,7 @@ fn a_failed_exchange_is_an_error_until_its_backoff_ends() {
 
 #[test]
 fn an_old_token_does_not_pass_for_the_new_one_that_is_being_saved() {
-    let mut driver = exchanging_to_last();
-    driver.issued(hour(2), "save 2");
-    driver.saved("Refreshed, wake 1 with token 2, unlock");
-    driver.unlocked("");
-
+    let mut driver = bought_to_last();
     driver.pass(seconds(3000));
     driver.on(Event::Acquire, "token 2");
     driver.on(Event::Refresh, "wait, lock");
@@ -109,11 +114,7 @@ fn a_token_in_the_store_serves_only_those_whom_it_outlasts() {
 
 #[test]
 fn a_new_record_with_no_token_for_us_does_not_make_ours_new() {
-    let mut driver = exchanging_to_last();
-    driver.issued(hour(2), "save 2");
-    driver.saved("Refreshed, wake 1 with token 2, unlock");
-    driver.unlocked("");
-
+    let mut driver = bought_to_last();
     driver.pass(seconds(3000));
     outlast(&mut driver, 900, "wait, lock");
     driver.locked("load");
@@ -124,11 +125,7 @@ fn a_new_record_with_no_token_for_us_does_not_make_ours_new() {
 
 #[test]
 fn another_audience_s_rotation_makes_our_token_neither_new_nor_old() {
-    let mut driver = exchanging_to_last();
-    driver.issued(hour(2), "save 2");
-    driver.saved("Refreshed, wake 1 with token 2, unlock");
-    driver.unlocked("");
-
+    let mut driver = bought_to_last();
     for (revision, expected) in [(2, "token 2"), (3, "wait, lock")] {
         driver.pass(seconds(1500));
         let mut rotated = record(7, revision, 3);

@@ -80,8 +80,7 @@ fn has_reason(history: &History, last: &Message, next: &Message) -> bool {
 fn rival<'a>(history: &'a History, last: &Message, next: &Message) -> Option<&'a Message> {
     let is_rival = |it: &&Message| it.life != last.life && it.token == last.token;
     let has_landed_late = |it: &&Message| {
-        let mut writes = history.writes.iter().filter(|write| write.life == Some(it.life));
-        writes.any(|write| history.lives[it.life].ended < write.at && write.at < next.left)
+        history.late_writes().any(|write| write.life == Some(it.life) && write.at < next.left)
     };
     // A refresh token that does not rotate cannot show whose record has won.
     let earlier = history.exchanges().filter(|it| {

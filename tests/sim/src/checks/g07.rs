@@ -118,10 +118,8 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                         && it.verdict == Verdict::RefusedAudience
                         && it.left < news.at
                 });
-                let has_landed_late = history.writes.iter().any(|write| {
-                    write.life.is_some_and(|life| history.lives[life].ended < write.at)
-                        && refusal(last).is_some_and(|it| it.left < write.at)
-                        && write.at < news.at
+                let has_landed_late = refusal(last).is_some_and(|it| {
+                    history.late_writes().any(|write| it.left < write.at && write.at < news.at)
                 });
                 let limits = [
                     (history.had(&[DeadTask], start, last) || has_landed_late, Limit::LateRotation),

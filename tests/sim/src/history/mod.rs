@@ -363,6 +363,11 @@ impl History {
         self.troubles(kinds, from, to).any(|it| it.process == self.lives[life].process)
     }
 
+    /// The writes that the store took after their process had ended.
+    pub fn late_writes(&self) -> impl Iterator<Item = &Write> {
+        self.writes.iter().filter(|it| it.life.is_some_and(|life| self.lives[life].ended < it.at))
+    }
+
     /// Whether any wall clock has been wrong by then.
     pub fn had_wrong_clock(&self, by: Stamp) -> bool {
         self.has(Feature::ClocksDiffer) || self.had(&[Feature::ClockJump], Stamp::default(), by)
