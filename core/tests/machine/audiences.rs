@@ -113,9 +113,8 @@ fn refusal() -> Event<u32> {
     let mut further = exchanging(Role::Further);
     further.failed(error(ErrorKind::NeedsReauth), "load");
     further.loaded(record(7, 0, 1), "NeedsReauth, wake 1 with NeedsReauth, save a refusal");
-    further.save_failed("unlock");
     assert_eq!(further.machine.take_message(), None);
-    further.unlocked("");
+    further.save_failed("unlock");
     further.machine.take_message().unwrap()
 }
 
@@ -249,6 +248,24 @@ fn a_seed_that_another_audience_has_spent_is_not_tried_though_the_store_forgets_
     let mut refused = record(1, 1, 2);
     refused.refusal = Some(Refusal::new(START.wall(), "dead".into()));
     second.loaded(refused, "NeedsReauth");
+}
+
+#[test]
+fn a_refused_seed_is_told_before_another_audience_can_take_the_lock() {
+    let [mut first, mut next] = [Role::Main, Role::Further].map(seeded);
+    for it in [&mut first, &mut next] {
+        it.pass(seconds(3600));
+        it.on(Event::Acquire, "wait, load");
+        it.loaded(None, "lock");
+    }
+    first.locked("load");
+    first.loaded(None, "exchange 1 Expired");
+    first.failed(error(ErrorKind::NeedsReauth), "load");
+    first.loaded(None, "NeedsReauth, wake 1 with NeedsReauth, unlock");
+
+    next.on(first.machine.take_message().unwrap(), "stop, unlock");
+    next.unlocked("load");
+    next.loaded(None, "NeedsReauth, wake 1 with NeedsReauth");
 }
 
 #[test]

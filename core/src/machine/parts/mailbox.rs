@@ -1,3 +1,4 @@
+use super::renewal::Stage;
 use crate::Error;
 use crate::machine::{Change, Role};
 
@@ -6,7 +7,7 @@ use crate::machine::{Change, Role};
 pub(crate) struct Mailbox {
     role: Role,
     urgent: Option<News>,
-    /// What the others hear once the renewal has ended.
+    /// What the others hear at the end of the renewal.
     news: Option<News>,
     /// The hash of a grant that another audience was refused, until we have looked in the store.
     refusal: Option<(u64, Error)>,
@@ -50,8 +51,14 @@ impl Mailbox {
         }
     }
 
-    pub(crate) fn take_news(&mut self, is_idle: bool) -> Option<News> {
-        self.urgent.take().or_else(|| self.news.take_if(|_| is_idle))
+    pub(crate) fn take_news(&mut self, stage: Option<&Stage>) -> Option<News> {
+        let is_due = |news: &mut News| match stage {
+            None => true,
+            // Whoever takes the lock next would send the dead grant, and might save it as good (G7).
+            Some(Stage::Unlocking) => *news == News::GrantRefused,
+            Some(_) => false,
+        };
+        self.urgent.take().or_else(|| self.news.take_if(is_due))
     }
 
     pub(crate) fn hear_of_refusal(&mut self, grant: u64, error: Error) {

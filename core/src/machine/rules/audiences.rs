@@ -18,8 +18,7 @@ impl<T: Clone> Machine<T> {
 
     /// An event for the machine of every other audience. Ask after every event.
     pub fn take_message(&mut self) -> Option<Event<T>> {
-        let is_idle = self.renewal.stage().is_none();
-        Some(match self.mailbox.take_news(is_idle)? {
+        Some(match self.mailbox.take_news(self.renewal.stage())? {
             News::SignedInOrOut => self.superseding(),
             News::BoughtForLastSubject => Event::BoughtForLastSubject,
             news @ (News::GrantChanged | News::GrantRefused | News::SeedSpent) => {
