@@ -39,6 +39,9 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if present != grant || is_closed || history.lives[life].ended < by {
             continue;
         }
+        if is_overtaken(history, refusal, by) {
+            continue;
+        }
         // A token that is handed in again may change nothing, and one refusal is announced once.
         let brings_it = |it: &&Call| matches!(it.work, Work::SignIn(known, _) if known == grant);
         let since = match sign_in.work {
@@ -68,4 +71,14 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             });
         }
     }
+}
+
+/// Whether another process has saved the refused token's successor meanwhile. G7 then tries that.
+fn is_overtaken(history: &History, refusal: &Message, by: Stamp) -> bool {
+    let spending = history.exchanges().filter(|it| it.token == refusal.token);
+    spending.filter(|it| it.life != refusal.life).any(|exchange| {
+        let successor = exchange.new_refresh_token().filter(|it| Some(*it) != refusal.token);
+        let mut writes = history.writes.iter().filter(|it| refusal.left < it.at && it.at < by);
+        writes.any(|write| successor.is_some_and(|it| it.is_in(&write.content)))
+    })
 }
