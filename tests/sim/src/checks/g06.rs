@@ -148,6 +148,7 @@ fn may_go_bare(history: &History, call: &Call, send: &Message) -> bool {
     let sign_in = history.sign_in(call.life, call.account, call.began, send.left);
     let may_be_unknown = |(sign_in, _): (&Call, usize)| {
         sign_in.life != call.life
+            || history.may_be_passed_over(sign_in)
             || history.was_overwritten(call.account, sign_in.began, send.left)
             || history.may_have_given_up(call)
     };

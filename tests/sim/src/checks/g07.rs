@@ -33,13 +33,6 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if history.had(&[IssuerMoves], sign_in.began, call.ended) {
             continue;
         }
-        // A spent token changes nothing in a process that has not yet seen its sign-in end.
-        let was_passed_over = matches!(sign_in.work, Work::SignIn(_, Way::Again))
-            && history.switches(call.life, call.account).any(|it| {
-                it.life != sign_in.life
-                    && it.began < sign_in.began
-                    && !matches!(it.work, Work::SignIn(..))
-            });
         // A lone keeper that has signed in needs no cache to stay so.
         let needs_no_cache = history.has(Cache)
             && call.life == sign_in.life
@@ -49,7 +42,7 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             && history.has(Cache)
             && history.had(&[CacheDeleted, Damage, PlantedRecord], Stamp::default(), sign_in.ended);
         let limits = [
-            (was_passed_over, Limit::NotYetSeen),
+            (history.may_be_passed_over(sign_in), Limit::NotYetSeen),
             (has_no_cache, Limit::KnownToken),
             (call.life != sign_in.life && may_have_looked_lately(history, call), Limit::NotYetSeen),
             (history.had(&[NewSettings], Stamp::default(), call.ended), Limit::OtherSettings),

@@ -68,18 +68,31 @@ impl History {
         switches().filter(is_sure).filter(|call| brought < call.began).min_by_key(|call| call.ended)
     }
 
+    /// Whether it hands a spent token to a process that may not yet have seen its sign-in end.
+    /// That changes nothing.
+    pub fn may_be_passed_over(&self, sign_in: &Call) -> bool {
+        matches!(sign_in.work, Work::SignIn(_, Way::Again))
+            && self.switches(sign_in.life, sign_in.account).any(|it| {
+                it.life != sign_in.life
+                    && it.began < sign_in.began
+                    && !matches!(it.work, Work::SignIn(..))
+            })
+    }
+
     pub fn has_purged_cache(&self, account: usize, by: Stamp) -> bool {
         let is_purge = |it: &Call| it.work == Work::Purge && it.account == account && it.began < by;
         self.has(Feature::Cache) && self.calls.iter().any(is_purge)
     }
 
-    /// Whether a bare refresh token may have been handed in after its stored DPoP key was replaced.
+    /// Whether a bare refresh token may have been handed in after its DPoP key was replaced.
     pub fn may_lack_key(&self, life: usize, account: usize) -> bool {
         let switches = || self.switches(life, account);
         let is_rival = |again: &Call, other: &Call| match (again.work, other.work) {
             (Work::SignIn(grant, Way::Again), work) => {
-                !matches!(work, Work::SignIn(it, _) if it == grant)
-                    && again.began < self.last_effect(other)
+                let brings_it = |work: Work| matches!(work, Work::SignIn(it, _) if it == grant);
+                let first = switches().find(|it| brings_it(it.work)).unwrap_or(again);
+                !brings_it(work)
+                    && first.began < self.last_effect(other)
                     && other.began < self.last_effect(again)
             }
             _ => false,
