@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tokenkeeper::Change;
+use tokenkeeper::{Change, ErrorKind};
 
 use super::{Judgement, Limit};
 use crate::history::{Call, History, Message, Phase, Route, Stamp, Verdict, Work};
@@ -72,9 +72,29 @@ fn check_round(history: &History, judgement: &mut Judgement, round: &Call, max_i
             let what = || {
                 format!("{round} has left out account {account}, and ends with {:?}", round.outcome)
             };
-            judgement.fail_unless(&limits(history, life, account, ended), "keep-alive-round", what);
+            let mut limits = limits(history, life, account, ended).to_vec();
+            limits.push((has_missed_lock(history, round, account), Limit::StoreFailure));
+            judgement.fail_unless(&limits, "keep-alive-round", what);
         }
     }
+}
+
+/// Whether other renewals have kept the lock for too long, in the round or within a backoff of it.
+fn has_missed_lock(history: &History, round: &Call, account: usize) -> bool {
+    let was_in_use = |at: Stamp| {
+        let mut writes = history.writes.iter().filter(|it| it.account == account && it.at < at);
+        writes.any(|it| at.since(it.at) <= history.policy.wait_timeout)
+    };
+    history.news.iter().filter(|it| (it.life, it.account) == (round.life, account)).any(|it| {
+        matches!(&it.change, Change::Failed(error) if error.kind() == ErrorKind::Store)
+            && it.at < round.ended
+            && round.began.since(it.at) < longest_backoff(history)
+            && was_in_use(it.at)
+    })
+}
+
+fn longest_backoff(history: &History) -> Duration {
+    history.policy.max_backoff.max(history.policy.min_backoff)
 }
 
 /// Whether the account is signed in from `from` to `to`, is healthy, and has had no refresh `since`.
@@ -90,10 +110,9 @@ fn is_idle(
     let refreshes = history.exchanges().filter(|it| it.refreshes() == Some(grant) && it.left < to);
     let has_worked = |it: &Message| it.is_heard() && it.new_access_token().is_some();
     // Keep-alive is the main audience's work, and another one's success does not end its backoff.
-    let longest = history.policy.max_backoff.max(history.policy.min_backoff);
     let last_main = refreshes.clone().filter(|it| it.asks_for() == Some(Api::Main)).last();
-    let is_backing_off =
-        last_main.is_some_and(|it| !has_worked(it) && from.since(it.ended) < longest);
+    let is_backing_off = last_main
+        .is_some_and(|it| !has_worked(it) && from.since(it.ended) < longest_backoff(history));
     sign_in.ended < since
         && to < history.grants[grant].revoked
         && !history.had(&[IssuerMoves], sign_in.began, to)
