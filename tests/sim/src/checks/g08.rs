@@ -56,15 +56,13 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         if let Some(ending) =
             history.ending(refresh.life, grant).filter(|it| it.ended < history.start(refresh))
         {
-            // An ending that has lost its lease is saved all the same, behind the new holder's back.
-            let lost_lease =
-                history.lost_lease(refresh.life, ending.account, Stamp::default(), refresh.left)
-                    || (history.lost_lease(
-                        ending.life,
-                        ending.account,
-                        ending.began,
-                        ending.ended,
-                    ) && history.start(refresh).since(ending.ended) <= ROUND_TRIP);
+            let has_lost = |life: usize, by: Stamp| {
+                history.lost_lease(life, ending.account, Stamp::default(), by)
+            };
+            // An ending whose process has lost its lease is saved behind the new holder's back.
+            let is_close = history.start(refresh).since(ending.ended) <= ROUND_TRIP;
+            let lost_lease = has_lost(refresh.life, refresh.left)
+                || (is_close && has_lost(ending.life, ending.ended));
             let limits = [
                 &[(lost_lease, Limit::LostLease)],
                 &ways_back(history, grant, ending, refresh.left)[..],
