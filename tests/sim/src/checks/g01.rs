@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Judgement, Limit};
-use crate::history::{Fate, History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict, Work};
+use crate::history::{Call, Fate, History, Message, Purpose, STORE_TROUBLES, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 
 pub(super) fn check(history: &History, judgement: &mut Judgement) {
@@ -64,10 +64,12 @@ fn heeds_a_wait(history: &History, judgement: &mut Judgement, first: &Message, l
         |it: &&&Message| first.is_heard() && first.ended < it.left && it.left.time < until;
     let Some(early) = later.iter().find(is_early) else { return };
     let (account, from, to) = (first.account.unwrap_or_default(), first.left, early.left);
-    // A wait belongs to its sign-in. A process with another subject may end that when it writes.
+    // A wait belongs to its sign-in. A process with another subject may end that when it writes,
+    // and may buy its token first if that write is overdue.
     let mut others = history.writes.iter().filter(|it| it.life != Some(first.life));
     let has_new_subject = history.has(SubjectKeeper)
-        && others.any(|it| it.account == account && from < it.at && it.at < to);
+        && (others.any(|it| it.account == account && from < it.at && it.at < to)
+            || (early.life != first.life && has_unsaved_switch(history, early, account)));
     if has_new_subject || history.may_have_switched(first.life, account, from, to) {
         return;
     }
@@ -93,6 +95,21 @@ fn heeds_a_wait(history: &History, judgement: &mut Judgement, first: &Message, l
     judgement.fail_unless(&limits, "G1-retry-after", || {
         format!("{early} came within the {wait:?} that {first} was told")
     });
+}
+
+/// Whether the exchange's process has written nothing since its last sign-in or sign-out, which
+/// came after it had begun to use the store.
+fn has_unsaved_switch(history: &History, exchange: &Message, account: usize) -> bool {
+    let &Message { life, left, .. } = exchange;
+    let Some(switch) = history.switches(life, account).rfind(|it| it.began < left) else {
+        return false;
+    };
+    let is_earlier_use = |it: &Call| {
+        (it.life, it.account) == (life, account) && it.api().is_some() && it.began < switch.began
+    };
+    let mut writes = history.writes.iter().filter(|it| switch.began < it.at && it.at < left);
+    history.calls.iter().any(is_earlier_use)
+        && !writes.any(|it| (it.life, it.account) == (Some(life), account))
 }
 
 fn outlasts_a_freeze(history: &History, judgement: &mut Judgement, exchange: &Message) {
