@@ -79,17 +79,23 @@ fn check_round(history: &History, judgement: &mut Judgement, round: &Call, max_i
     }
 }
 
-/// Whether other renewals have kept the lock for too long, in the round or within a backoff of it.
+/// Whether others have kept the lock for too long, in the round or within a backoff of it.
 fn has_missed_lock(history: &History, round: &Call, account: usize) -> bool {
     let was_in_use = |at: Stamp| {
         let mut writes = history.writes.iter().filter(|it| it.account == account && it.at < at);
         writes.any(|it| at.since(it.at) <= history.policy.wait_timeout)
     };
+    // A program may end while a sign-in tries the store, and its lease then has to run out.
+    let may_be_left_held = history.has(Lease)
+        && history.lives.iter().any(|life| life.ended < round.ended)
+        && history
+            .troubles(&[MixUp], Stamp::default(), round.ended)
+            .any(|it| it.account == account);
     history.news.iter().filter(|it| (it.life, it.account) == (round.life, account)).any(|it| {
         matches!(&it.change, Change::Failed(error) if error.kind() == ErrorKind::Store)
             && it.at < round.ended
             && round.began.since(it.at) < longest_backoff(history)
-            && was_in_use(it.at)
+            && (was_in_use(it.at) || may_be_left_held)
     })
 }
 
