@@ -41,7 +41,13 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             && (call.life != sign_in.life || history.has(Siblings))
             && history.has(Cache)
             && history.had(&[CacheDeleted, Damage, PlantedRecord], Stamp::default(), sign_in.ended);
+        // After a lost reply, the server's word on a missing key counts as a refusal.
+        let lacks_key = history.may_lack_key(call.life, call.account)
+            && history.exchanges().any(|it| {
+                it.refreshes() == Some(grant) && matches!(it.verdict, Verdict::Malformed(_))
+            });
         let limits = [
+            (lacks_key, Limit::KeyGone),
             (history.may_be_passed_over(sign_in), Limit::NotYetSeen),
             (has_no_cache, Limit::KnownToken),
             (call.life != sign_in.life && may_have_looked_lately(history, call), Limit::NotYetSeen),
