@@ -170,9 +170,12 @@ impl<T> Record<T> {
         self.spent.push(hash);
     }
 
+    /// One that is known keeps its place, since the first names the sign-in (G8).
     pub(super) fn remember_seed(&mut self, hash: u64) {
         const REMEMBERED: usize = 16;
-        self.used_seeds.retain(|known| *known != hash);
+        if self.used_seeds.contains(&hash) {
+            return;
+        }
         self.used_seeds.push(hash);
         self.used_seeds.drain(..self.used_seeds.len().saturating_sub(REMEMBERED));
     }

@@ -168,6 +168,22 @@ fn a_first_seed_is_remembered_and_not_confused_with_a_siblings() {
 }
 
 #[test]
+fn a_seed_that_does_not_rotate_still_names_its_sign_in_after_another_exchange() {
+    let seed = Issued::new(50).expires_in(Duration::ZERO);
+    let config = Config::new(1).stored(true).seed(Some(seed)).seed_hash(Some(500));
+    let mut it = Driver::new(config.grant_hash(|_| Some(500)));
+    let mut stored = record(0, 2, 50);
+    stored.used_seeds = vec![500, 600];
+    stored.expires_at = Some(START.wall());
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(stored.clone(), "lock");
+    it.locked("load");
+    it.loaded(stored, "exchange 50 Expired");
+    it.issued(hour(51), "save 51");
+    assert_eq!(it.saving().used_seeds, [500, 600]);
+}
+
+#[test]
 fn a_seed_waits_while_the_record_is_unsaved() {
     let mut it = seeded(Some(record(7, 0, 1)), "wake 1 with token 1");
     it.on(Event::SignIn(hour(9)), "SignedIn, wait, lock");

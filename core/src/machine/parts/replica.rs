@@ -271,12 +271,9 @@ impl<T: Clone> Replica<T> {
         }
     }
 
-    /// Those that we know keep their place, since the first one names our sign-in (G8).
     pub(crate) fn remember_seeds(&mut self, used: &[u64]) {
         for &hash in used {
-            if !self.record.used_seeds.contains(&hash) {
-                self.record.remember_seed(hash);
-            }
+            self.record.remember_seed(hash);
         }
     }
 
