@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use tokenkeeper::{Change, ErrorKind};
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, STORE_TROUBLES, Stamp, Verdict, Way, Work};
+use crate::history::{Call, History, STORE_TROUBLES, Stamp, Verdict};
 use crate::plan::Feature::*;
 
 /// How long a healthy store may take to show the result of an exchange to every audience.
@@ -37,10 +37,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let needs_no_cache = history.has(Cache)
             && call.life == sign_in.life
             && ![Siblings, Accounts, PlantedRecord].into_iter().any(|it| history.has(it));
-        let has_no_cache = matches!(sign_in.work, Work::SignIn(_, Way::Again))
-            && (call.life != sign_in.life || history.has(Siblings))
-            && history.has(Cache)
-            && history.had(&[CacheDeleted, Damage, PlantedRecord], Stamp::default(), sign_in.ended);
+        let has_no_cache = history.may_leave_no_cache(sign_in)
+            && (call.life != sign_in.life || history.has(Siblings));
         // After a lost reply, the server's word on a missing key counts as a refusal.
         let lacks_key = history.may_lack_key(call.life, call.account)
             && history.exchanges().any(|it| {

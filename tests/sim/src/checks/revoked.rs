@@ -27,6 +27,8 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             limits.retain(|(_, limit)| *limit != Limit::Superseded || is_patient || !is_own);
             limits
                 .push((history.was_overwritten(account, sign_in.began, to), Limit::DamagedRecord));
+            let has_no_cache = life != sign_in.life && history.may_leave_no_cache(sign_in);
+            limits.push((has_no_cache, Limit::KnownToken));
             limits.push((history.has(NoBookkeeping) && history.has(Seed), Limit::NoBookkeeping));
             judgement.fail_unless(&limits, "not-revoked", || {
                 format!("{revoke} says Ok, and the grant of {sign_in} lives on")

@@ -79,6 +79,14 @@ impl History {
             })
     }
 
+    /// Whether it hands in a known token after the cache was lost, which does not bring that back.
+    pub fn may_leave_no_cache(&self, sign_in: &Call) -> bool {
+        let losses = [Feature::CacheDeleted, Feature::Damage, Feature::PlantedRecord];
+        matches!(sign_in.work, Work::SignIn(_, Way::Again))
+            && self.has(Feature::Cache)
+            && self.had(&losses, Stamp::default(), sign_in.ended)
+    }
+
     pub fn has_purged_cache(&self, account: usize, by: Stamp) -> bool {
         let is_purge = |it: &Call| it.work == Work::Purge && it.account == account && it.began < by;
         self.has(Feature::Cache) && self.calls.iter().any(is_purge)
