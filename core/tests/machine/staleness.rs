@@ -62,6 +62,24 @@ fn a_record_that_has_gone_is_a_sign_out_until_it_comes_back() {
 }
 
 #[test]
+fn a_sign_in_whose_save_may_have_landed_does_not_undo_a_purge() {
+    let retrying = |replaced: Option<Record<u32>>| {
+        let mut it = bounded(10);
+        it.on(Event::SignIn(hour(2)), "SignedIn, wait, lock");
+        it.locked("load");
+        it.loaded(replaced, "save 2");
+        it.save_failed("");
+        it.tick("lock");
+        it.locked("load");
+        it
+    };
+    retrying(Some(record(7, 0, 1))).loaded(record(7, 0, 1), "save 2");
+    retrying(Some(record(7, 0, 1))).loaded(None, "wake 1 with done, SignedOut, unlock");
+    // A store that was empty before shows nothing by being empty now.
+    retrying(None).loaded(None, "save 2");
+}
+
+#[test]
 fn a_record_has_gone_too_if_only_a_wait_has_been_saved_in_its_place() {
     let mut it = Driver::new(config(10).self_service(true));
     it.on(Event::Acquire, "wait, load");

@@ -131,6 +131,11 @@ impl<T: Clone> Replica<T> {
         self.unsaved().is_some()
     }
 
+    /// The stored sign-in that an unsaved record replaces, once a load has shown it.
+    pub(crate) fn replaces(&self) -> Option<u64> {
+        self.unsaved()?.replaces
+    }
+
     /// Whether a sign-in or sign-out here has yet to load the record that it replaces.
     pub(crate) fn replaces_any(&self) -> bool {
         self.unsaved().is_some_and(|unsaved| unsaved.replaces.is_none())
@@ -466,7 +471,7 @@ impl<T: Clone> Replica<T> {
     fn supersedes(&self, sign_in: u64, epoch: u64) -> bool {
         // One of our own can turn up late, from a save that timed out and landed all the same.
         let is_ours = (1..=epoch).contains(&sign_in.wrapping_sub(self.names));
-        is_ours || self.unsaved().is_some_and(|unsaved| unsaved.replaces == Some(sign_in))
+        is_ours || self.replaces() == Some(sign_in)
     }
 
     /// Whether a sibling made this revision too, after our lock was lost. The one that was saved

@@ -80,7 +80,9 @@ impl<T: Clone> Machine<T> {
         let was_saved = self.replica.is_clean() && !ours.is_initial();
         let is_only_a_wait =
             |stored: &Record<T>| stored.is_initial() && stored.credential.is_none();
-        self.staleness.has_seen(ours.sign_in)
+        // A save that has failed may have landed, and been purged with what it replaced.
+        let has_seen = |sign_in: u64| self.staleness.has_seen(sign_in);
+        (has_seen(ours.sign_in) || self.replica.replaces().is_some_and(has_seen))
             && self.replica.has_credential()
             && stored.is_none_or(|stored| was_saved && is_only_a_wait(stored))
     }
