@@ -33,7 +33,7 @@ pub(super) fn ways_to_lose(
     history: &History,
     rotation: &Message,
     by: Stamp,
-) -> [(bool, Limit); 11] {
+) -> [(bool, Limit); 12] {
     let &Message { life, left, fate, .. } = rotation;
     let (account, grant) = (rotation.account.unwrap_or_default(), rotation.refreshes());
     let saved = saved_at(history, rotation);
@@ -46,9 +46,10 @@ pub(super) fn ways_to_lose(
         matches!(call.work, Work::SignIn(it, _) if Some(it) == grant)
             && call.life != life
             && call.began < left
-            && history
-                .troubles(STORE_TROUBLES, call.began, call.ended)
-                .any(|it| it.hits_store_of(history.lives[call.life].process))
+            && (!call.is_ok()
+                || history
+                    .troubles(STORE_TROUBLES, call.began, call.ended)
+                    .any(|it| it.hits_store_of(history.lives[call.life].process)))
     });
     let is_superseded = history
         .switches(life, account)
@@ -75,9 +76,16 @@ pub(super) fn ways_to_lose(
         (history.was_overwritten(account, Stamp::default(), by), Limit::DamagedRecord),
         (is_handed_in_again && history.has(NoBookkeeping), Limit::NoBookkeeping),
         (is_unconfirmed && history.has(NoBookkeeping), Limit::UnconfirmedSignIn),
+        (is_unconfirmed && was_first_record_twice(history, rotation, by), Limit::FirstSave),
         (history.has_purged_cache(account, by), Limit::PurgedCache),
         (is_handed_in_again && has_ended, Limit::EndedSignIn),
     ]
+}
+
+/// Whether the token that a rotation spent has gone into an empty store twice, with a purge between.
+fn was_first_record_twice(history: &History, rotation: &Message, by: Stamp) -> bool {
+    let firsts = history.writes.iter().filter(|it| it.at < by && it.replaced.is_none());
+    firsts.filter(|it| rotation.token.is_some_and(|token| token.is_in(&it.content))).count() > 1
 }
 
 /// A process that dies or freezes as it encrypts a record lets go of the lock, and its write may land late.

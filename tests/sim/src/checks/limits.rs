@@ -39,6 +39,7 @@ limits! {
     SlowReply "providers.md" "takes longer than the token's whole lifetime",
     NoBookkeeping "sdks.md" "Without `bookkeeping`, processes share the tokens and nothing else",
     UnconfirmedSignIn "sdks.md" "The store may take a sign-in without confirming it",
+    FirstSave "fleets.md" "the store then looks just as if the save had failed",
     SeedForgotten "sdks.md" "A seed counts again after a restart, once the stored grant is refused or signed out",
     EmptiedFile "sdks.md" "saves a file with no token, and the others then buy theirs anew",
     OtherSubject "audiences.md" "its process may empty the store, whoever's token is there",
