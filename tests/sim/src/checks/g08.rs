@@ -1,7 +1,7 @@
 //! G8. A sign-out wins, and nobody gets another user's token.
 
 use super::{Judgement, Limit, ROUND_TRIP};
-use crate::history::{Call, History, Origin, Stamp, Verdict, Work};
+use crate::history::{Call, History, Message, Origin, Stamp, Verdict, Work};
 use crate::plan::Feature::*;
 use crate::token::{Token, user};
 
@@ -82,11 +82,17 @@ fn first_life_after(history: &History, at: Stamp) -> usize {
 fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(bool, Limit); 4] {
     let was_refused =
         history.exchanges().any(|it| it.verdict == Verdict::DeadGrant && it.served < by);
+    // A process that ends before its next save takes the news with it.
+    let was_saved = |exchange: &Message| {
+        let mut writes = history.writes.iter().filter(|it| exchange.ended < it.at && it.at < by);
+        writes.any(|it| (it.life, it.account) == (Some(exchange.life), ending.account))
+    };
     let was_answered = history.exchanges().any(|it| {
         it.refreshes() == Some(grant)
             && it.is_heard()
             && it.ended < ending.began
             && matches!(it.verdict, Verdict::Issued { .. })
+            && was_saved(it)
     });
     [
         (history.has_purged_cache(ending.account, by), Limit::PurgedCache),
