@@ -25,10 +25,14 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             // A request that had no token may be given that of a sign-in, which is none of its doing.
             let source =
                 source.filter(|it| pair[0].token.is_some() || it.purpose != Purpose::Redeem);
-            // A send that is repeated for the clock may find that a jump or a freeze has ended its token.
+            // A send that is repeated for the clock may find that its token has ended meanwhile.
             let is_repeat = history.has(Feature::Dpop)
                 && history.had_wrong_clock(pair[1].left)
-                && history.had(&[Feature::ClockJump, Feature::Freeze], pair[0].left, pair[1].left);
+                && (history.had(
+                    &[Feature::ClockJump, Feature::Freeze],
+                    pair[0].left,
+                    pair[1].left,
+                ) || was_rejected_meanwhile(history, pair[0]));
             !is_repeat
                 && pair[0].verdict == Verdict::Rejected
                 && pair[0].host == pair[1].host
@@ -42,4 +46,13 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             judgement.fail("G4-exchanges", format!("{call} waited for two exchanges"));
         }
     }
+}
+
+/// Whether its process has heard the same token rejected while this send was under way.
+fn was_rejected_meanwhile(history: &History, send: &Message) -> bool {
+    history.messages.iter().any(|it| {
+        (it.life, it.token, it.verdict) == (send.life, send.token, Verdict::Rejected)
+            && send.left < it.ended
+            && it.ended < send.ended
+    })
 }
