@@ -71,12 +71,16 @@ impl History {
     /// Whether it hands a spent token to a process that may not yet have seen its sign-in end.
     /// That changes nothing.
     pub fn may_be_passed_over(&self, sign_in: &Call) -> bool {
-        matches!(sign_in.work, Work::SignIn(_, Way::Again))
-            && self.switches(sign_in.life, sign_in.account).any(|it| {
-                it.life != sign_in.life
-                    && it.began < sign_in.began
-                    && !matches!(it.work, Work::SignIn(..))
-            })
+        let Work::SignIn(grant, Way::Again) = sign_in.work else { return false };
+        let brings_it = |it: &Call| matches!(it.work, Work::SignIn(other, _) if other == grant);
+        let switches = || self.switches(sign_in.life, sign_in.account);
+        let first = switches().find(|it| brings_it(it)).unwrap_or(sign_in);
+        switches().any(|it| {
+            it.life != sign_in.life
+                && it.began < sign_in.began
+                && first.began < self.last_effect(it)
+                && !brings_it(it)
+        })
     }
 
     /// Whether it hands in a known token after the cache was lost, which does not bring that back.
