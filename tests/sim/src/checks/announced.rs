@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokenkeeper::Change;
 
 use super::{Judgement, Limit};
-use crate::history::{Call, History, Message, STORE_TROUBLES, Stamp, Verdict, Way, Work};
+use crate::history::{History, Message, STORE_TROUBLES, Stamp, Verdict, Way, Work};
 use crate::plan::Feature::*;
 
 /// Long enough to look in the store, for each audience.
@@ -43,10 +43,9 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
             continue;
         }
         // A token that is handed in again may change nothing, and one refusal is announced once.
-        let brings_it = |it: &&Call| matches!(it.work, Work::SignIn(known, _) if known == grant);
         let since = match sign_in.work {
             Work::SignIn(_, Way::Again) if sign_in.life != life => {
-                history.switches(life, account).find(brings_it).unwrap_or(sign_in).began
+                history.switches(life, account).find(|it| it.brings(grant)).unwrap_or(sign_in).began
             }
             _ => sign_in.began,
         };

@@ -56,8 +56,7 @@ pub(super) fn ways_to_lose(
         .any(|it| it.life == life && it.began < saved.min(by) && left < it.ended);
     let has_ended = grant.is_some_and(|grant| {
         let mut switches = history.switches(life, account).filter(|call| call.began < by);
-        let last_other =
-            switches.rfind(|call| !matches!(call.work, Work::SignIn(it, _) if it == grant));
+        let last_other = switches.rfind(|call| !call.brings(grant));
         last_other.is_some()
             || history.grants[grant].revoked < by
             || history.had(&[NewSettings], Stamp::default(), by)

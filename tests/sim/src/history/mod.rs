@@ -431,6 +431,11 @@ impl Trouble {
 }
 
 impl Call {
+    /// Whether it is a sign-in with this grant.
+    pub fn brings(&self, grant: usize) -> bool {
+        matches!(self.work, Work::SignIn(it, _) if it == grant)
+    }
+
     pub fn error(&self) -> Option<&Error> {
         if let Outcome::Failed(error) = &self.outcome { Some(error) } else { None }
     }

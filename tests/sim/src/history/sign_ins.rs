@@ -60,8 +60,10 @@ impl History {
     /// The sign-in or sign-out that first ended a user's grant for this process, beyond doubt.
     pub fn ending(&self, life: usize, grant: usize) -> Option<&Call> {
         let switches = || self.switches(life, self.grants[grant].account);
-        let brings_it = |call: &&Call| matches!(call.work, Work::SignIn(it, _) if it == grant);
-        let brought = switches().filter(brings_it).map(|call| self.last_effect(call)).max()?;
+        let brought = switches()
+            .filter(|call| call.brings(grant))
+            .map(|call| self.last_effect(call))
+            .max()?;
         // A token that is handed in again may be known as spent, and then changes nothing.
         let is_sure =
             |call: &&Call| call.is_ok() && !matches!(call.work, Work::SignIn(_, Way::Again));
@@ -72,14 +74,13 @@ impl History {
     /// That changes nothing.
     pub fn may_be_passed_over(&self, sign_in: &Call) -> bool {
         let Work::SignIn(grant, Way::Again) = sign_in.work else { return false };
-        let brings_it = |it: &Call| matches!(it.work, Work::SignIn(other, _) if other == grant);
         let switches = || self.switches(sign_in.life, sign_in.account);
-        let first = switches().find(|it| brings_it(it)).unwrap_or(sign_in);
+        let first = switches().find(|it| it.brings(grant)).unwrap_or(sign_in);
         switches().any(|it| {
             it.life != sign_in.life
                 && it.began < sign_in.began
                 && first.began < self.last_effect(it)
-                && !brings_it(it)
+                && !it.brings(grant)
         })
     }
 
@@ -99,11 +100,10 @@ impl History {
     /// Whether a bare refresh token may have been handed in after its DPoP key was replaced.
     pub fn may_lack_key(&self, life: usize, account: usize) -> bool {
         let switches = || self.switches(life, account);
-        let is_rival = |again: &Call, other: &Call| match (again.work, other.work) {
-            (Work::SignIn(grant, Way::Again), work) => {
-                let brings_it = |work: Work| matches!(work, Work::SignIn(it, _) if it == grant);
-                let first = switches().find(|it| brings_it(it.work)).unwrap_or(again);
-                !brings_it(work)
+        let is_rival = |again: &Call, other: &Call| match again.work {
+            Work::SignIn(grant, Way::Again) => {
+                let first = switches().find(|it| it.brings(grant)).unwrap_or(again);
+                !other.brings(grant)
                     && first.began < self.last_effect(other)
                     && other.began < self.last_effect(again)
             }
