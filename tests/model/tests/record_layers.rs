@@ -58,6 +58,31 @@ fn another_audience_s_sign_out_does_not_pass_for_a_save_that_the_file_cannot_hol
 }
 
 #[test]
+fn another_audience_s_save_of_a_wait_and_no_token_is_no_sign_out() {
+    let own = OwnFormat::new(
+        |bytes| {
+            let file: Value = serde_json::from_slice(bytes)?;
+            Ok(Saved::new(Tokens::from_response(&file).ok()))
+        },
+        |_, _| Ok(b"{}".to_vec()),
+    );
+    let formats = (&own, &format());
+    let read = |mirror: &mut Mirror, file: &[u8]| {
+        mirror.decode(formats, Some(file), &Policy::default(), Moment::default()).unwrap().unwrap()
+    };
+    let file = br#"{ "access_token": "a" }"#;
+    let mut main = Mirror::default();
+    let mut further = main.sibling();
+    read(&mut further, file);
+    let mut throttled = read(&mut main, file).with_credential(None);
+    throttled.throttle = Some(Throttle::new(Duration::ZERO, Duration::from_secs(60)));
+    let emptied = main.encode(formats, &throttled, Some(file)).unwrap();
+    main.saved();
+    assert_eq!(read(&mut further, &emptied), throttled);
+    assert_eq!(read(&mut main, &emptied), throttled);
+}
+
+#[test]
 fn a_read_that_another_audience_s_first_save_overtakes_is_no_sign_out() {
     let formats = (&own_format(true), &format());
     let mut main = Mirror::default();

@@ -115,7 +115,12 @@ impl Mirror {
             before.filter(|it| shared.has_changed_since(it) && shared.digest() != Some(&digest));
         let siblings_seen = overtaken.as_mut().unwrap_or(&mut shared.seen);
         let name = |seen: &Option<Seen>| seen.as_ref().map(|(_, record)| record.sign_in);
-        if bookkeeping.is_none() && name(siblings_seen) != name(&self.seen) {
+        let is_empty = |seen: &Option<Seen>| matches!(seen, Some((None, _)));
+        let has_sibling_emptied_it =
+            digest.is_none() && is_empty(siblings_seen) && !is_empty(&self.seen);
+        if bookkeeping.is_none()
+            && (name(siblings_seen) != name(&self.seen) || has_sibling_emptied_it)
+        {
             self.seen.clone_from(siblings_seen);
             // A file with no tokens shows that sign-out, and not our save of a token that it cannot hold.
             self.written.retain(|(digest, record)| digest.is_some() || record.credential.is_none());
