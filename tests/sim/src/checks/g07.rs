@@ -96,11 +96,17 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                     all.filter(|it| it.served < by).last()
                 };
                 let refused = |by: Stamp| refusal(by).and_then(|it| it.refreshes());
+                // A process that froze in a look announces what it had found only when it thaws.
+                let process = history.lives[news.life].process;
+                let found = history
+                    .troubles(&[Freeze], Stamp::default(), last)
+                    .find(|it| it.process == process && it.until.time == last.time)
+                    .map_or(last, |it| it.from);
                 // A sibling that has not yet heard of a move may refresh once more at the old issuer.
                 let is_renewed = history.had(&[IssuerMoves], Stamp::default(), news.at)
                     && history.exchanges().any(|it| {
                         matches!(it.verdict, Verdict::Issued { .. })
-                            && last < it.ended.after(SAVE)
+                            && found < it.ended.after(SAVE)
                             && it.served < news.at
                     });
                 if is_renewed || refused(last) != refused(news.at) {
