@@ -210,3 +210,19 @@ fn a_late_save_of_the_grant_that_we_have_spent_does_not_undo_our_rotation() {
         assert_eq!(it.saving().revision, revision + 1);
     }
 }
+
+#[test]
+fn a_rival_s_rotation_in_the_same_millisecond_does_not_pass_for_our_save() {
+    let mut it = Driver::new(config().stored(true));
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(stored(7, 10, &[]), "wake 1 with token 10");
+    it.rejected("wait, lock");
+    it.locked("load");
+    it.loaded(stored(7, 10, &[]), "exchange 10 Rejected");
+    it.issued(hour(20), "save 20");
+    let rival = it.saving().with_credential(Some(30));
+    it.save_failed("");
+    it.tick("lock");
+    it.locked("load");
+    it.loaded(rival, "Refreshed, wake 1 with token 30, unlock");
+}

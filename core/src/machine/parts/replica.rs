@@ -477,12 +477,13 @@ impl<T: Clone> Replica<T> {
     /// Whether a sibling made this revision too, after our lock was lost. The one that was saved
     /// wins, so that everyone goes on from the same refresh token.
     fn is_rival(&self, stored: &Record<T>) -> bool {
-        // An exchange that brought a further audience no token has left no time in the store.
-        let has_only_our_grant = || {
-            let [theirs, ours] = [stored, &self.record].map(|it| self.hash(it.credential.as_ref()));
-            stored.token_age > 0 && theirs.is_some() && theirs == ours
+        let [theirs, ours] = [stored, &self.record].map(|it| self.hash(it.credential.as_ref()));
+        let is_another_s = match theirs.zip(ours) {
+            Some((theirs, ours)) if theirs != ours => true,
+            // An exchange that brought a further audience no token has left no time in the store.
+            Some(_) if stored.token_age > 0 => false,
+            _ => stored.issued_at.as_millis() != self.record.issued_at.as_millis(),
         };
-        let is_of_another_time = stored.issued_at.as_millis() != self.record.issued_at.as_millis();
-        self.is_unsaved() && is_of_another_time && !has_only_our_grant()
+        self.is_unsaved() && is_another_s
     }
 }
