@@ -46,7 +46,12 @@ fn is_not_expired(
     if used.since(source.served) > lifetime {
         let is_from_file =
             source.life != call.life || history.has(Accounts) || history.has(Audiences);
+        let is_read_back = history.has(Audiences)
+            && history
+                .switches(call.life, call.account)
+                .any(|it| it.brings(token.grant) && source.left < it.ended && it.began < used);
         let limits = [
+            (is_read_back && history.had_wrong_clock(used), Limit::ReadBack),
             (source.ended.since(history.start(source)) >= lifetime, Limit::SlowReply),
             (history.had_in(source.life, &[Freeze], source.left, used), Limit::Frozen),
             (history.had_in(call.life, &[Freeze], call.began, used), Limit::Frozen),

@@ -29,6 +29,7 @@ limits! {
     NothingToLose "guarantees.md" "with no store and no token yet has nothing to lose",
     Frozen "guarantees.md" "After the process has been frozen, waiters get 5 s more",
     WallClocks "guarantees.md" "only as well as their wall clocks agree",
+    ReadBack "guarantees.md" "its expiry then goes by the wall clock alone",
     NothingToPresent "guarantees.md" "if there is no refresh token to send",
     OtherSettings "guarantees.md" "sign-in was made with other scopes",
     UnmarkedSeed "guarantees.md" "A seed that is refused leaves no mark in the store",
