@@ -144,3 +144,13 @@ fn a_sign_in_whose_reply_was_slow_has_used_some_of_its_lifetime() {
     it.on(Event::SignIn(hour(1).counted_from(START)), "SignedIn, done");
     assert_eq!(it.status().expires_in, Some(seconds(3580)));
 }
+
+#[test]
+fn a_wall_clock_that_leaps_ahead_in_an_exchange_does_not_lengthen_the_token_s_life() {
+    let mut it = Driver::self_service();
+    it.say(Event::Acquire);
+    it.pass(seconds(20));
+    it.now = Moment::new(it.now.monotonic(), it.now.wall() + HOUR * 2);
+    it.issued(hour(1), "Refreshed, wake 1 with token 1");
+    assert_eq!(it.status().expires_in, Some(seconds(3580)));
+}

@@ -29,8 +29,12 @@ impl Schedule {
         self.correct_for_skew(issued, now.wall());
         // The lifetime began at some point during the exchange. Assume the earliest, unless a
         // slow server could then never deliver a live token.
-        let outlived = issued.lifetime.is_some_and(|life| now.has_reached(sent.after(life)));
-        let start = if outlived { now } else { sent };
+        let is_live =
+            |start: &Moment| issued.lifetime.is_none_or(|life| !now.has_reached(start.after(life)));
+        // If only the wall clock has passed its end, that was set ahead or the machine slept.
+        let took = now.monotonic().saturating_sub(sent.monotonic());
+        let sent_by_new_clock = Moment::new(sent.monotonic(), now.wall().saturating_sub(took));
+        let start = [sent, sent_by_new_clock].into_iter().find(is_live).unwrap_or(now);
         // A refresh that came at once would bring the same token, so its age does not count.
         issued.lifetime = issued.lifetime_from(start.wall());
         issued.expires_at = None;
