@@ -94,9 +94,16 @@ fn ways_back(history: &History, grant: usize, ending: &Call, by: Stamp) -> [(boo
             && matches!(it.verdict, Verdict::Issued { .. })
             && was_saved(it)
     });
+    // So does the reset of a record that its process cannot open.
+    let was_reset_unread = history.calls.iter().any(|it| {
+        (it.work, it.account) == (Work::Reset, ending.account)
+            && it.began < by
+            && history.may_be_unusable(it.life, it.account, it.ended)
+    });
+    let is_new_seed = history.is_seed(grant) && (!was_answered || was_reset_unread);
     [
         (history.has_purged_cache(ending.account, by), Limit::PurgedCache),
-        (history.is_seed(grant) && was_refused && !was_answered, Limit::NewSeed),
+        (is_new_seed && was_refused, Limit::NewSeed),
         (history.was_overwritten(ending.account, Stamp::default(), by), Limit::DamagedRecord),
         (history.has(NoBookkeeping) && !history.has(SubjectKeeper), Limit::NoBookkeeping),
     ]
