@@ -71,7 +71,16 @@ fn exchanges(history: &History, judgement: &mut Judgement) {
         let budget = (causes.sum::<u32>() + rounds as u32) * tries * subject;
         if made > budget {
             let repeats = exchanges.iter().filter(|it| history.may_be_mistimed(it)).count() / 2;
-            let limits = [(made - repeats as u32 <= budget, Limit::MistimedProof)];
+            let falls_back_on_seed = exchanges.windows(2).any(|pair| {
+                let seed = history.lives[life].seed;
+                pair[0].verdict == Verdict::DeadGrant
+                    && pair[0].token != pair[1].token
+                    && pair[1].token.is_some_and(|it| Some(it.grant) == seed && it.serial == 0)
+            });
+            let limits = [
+                (made - repeats as u32 <= budget, Limit::MistimedProof),
+                (falls_back_on_seed && made - 1 <= budget, Limit::NewSeed),
+            ];
             judgement.fail_unless(&limits, "token-calls", || {
                 format!("p{life} made {made} token calls for account {account:?}, and had cause for {budget}")
             });
