@@ -477,13 +477,15 @@ impl<T: Clone> Replica<T> {
     /// Whether a sibling made this revision too, after our lock was lost. The one that was saved
     /// wins, so that everyone goes on from the same refresh token.
     fn is_rival(&self, stored: &Record<T>) -> bool {
+        if !self.is_unsaved() {
+            return false;
+        }
         let [theirs, ours] = [stored, &self.record].map(|it| self.hash(it.credential.as_ref()));
-        let is_another_s = match theirs.zip(ours) {
+        match theirs.zip(ours) {
             Some((theirs, ours)) if theirs != ours => true,
             // An exchange that brought a further audience no token has left no time in the store.
             Some(_) if stored.token_age > 0 => false,
             _ => stored.issued_at.as_millis() != self.record.issued_at.as_millis(),
-        };
-        self.is_unsaved() && is_another_s
+        }
     }
 }
