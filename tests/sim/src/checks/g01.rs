@@ -114,8 +114,7 @@ fn has_unsaved_switch(history: &History, exchange: &Message, account: usize) -> 
 
 fn outlasts_a_freeze(history: &History, judgement: &mut Judgement, exchange: &Message) {
     let &Message { life, left, ended, .. } = exchange;
-    let process = history.lives[life].process;
-    let freezes = || history.troubles(&[Freeze], left, ended).filter(|it| it.process == process);
+    let freezes = || history.troubles_in(life, &[Freeze], left, ended);
     let is_timed_out = exchange.fate == Fate::Dropped
         && ended < history.lives[life].ended
         && !history.had_in(life, &[DeadTask], left, ended)

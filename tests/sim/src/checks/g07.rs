@@ -71,10 +71,9 @@ fn may_have_looked_lately(history: &History, call: &Call) -> bool {
         history.calls.iter().filter(|it| it.life == call.life && it.began < call.began);
     let mut renewals =
         history.exchanges().filter(|it| it.life == call.life && it.left < call.began);
-    let process = history.lives[call.life].process;
-    let mut freezes = history.troubles(&[Freeze], Stamp::default(), call.ended);
+    let mut freezes = history.troubles_in(call.life, &[Freeze], Stamp::default(), call.ended);
     earlier.any(|it| is_lately(it.ended))
-        || freezes.any(|it| it.process == process && is_lately(it.until))
+        || freezes.any(|it| is_lately(it.until))
         || renewals.any(|it| is_lately(it.ended))
         || history.has(Reload)
         || history.has(KeepAliveTask)
@@ -97,10 +96,9 @@ fn announces_once(history: &History, judgement: &mut Judgement) {
                 };
                 let refused = |by: Stamp| refusal(by).and_then(|it| it.refreshes());
                 // A process that froze in a look announces what it had found only when it thaws.
-                let process = history.lives[news.life].process;
                 let found = history
-                    .troubles(&[Freeze], Stamp::default(), last)
-                    .find(|it| it.process == process && it.until.time == last.time)
+                    .troubles_in(news.life, &[Freeze], Stamp::default(), last)
+                    .find(|it| it.until.time == last.time)
                     .map_or(last, |it| it.from);
                 // A sibling that has not yet heard of a move may refresh once more at the old issuer.
                 let is_renewed = history.had(&[IssuerMoves], Stamp::default(), news.at)

@@ -115,7 +115,7 @@ fn is_the_caller_s(history: &History, judgement: &mut Judgement, call: &Call, to
         Origin::Subject { process } => process == history.lives[call.life].process,
         Origin::SignIn if history.has(SubjectKeeper) => {
             let mut sign_ins = history.switches(call.life, call.account);
-            sign_ins.any(|it| matches!(it.work, Work::SignIn(grant, _) if grant == user))
+            sign_ins.any(|it| it.brings(user))
         }
         Origin::Attacker => false,
         _ => true,

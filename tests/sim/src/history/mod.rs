@@ -359,8 +359,18 @@ impl History {
     }
 
     /// The same, for troubles of one process.
+    pub fn troubles_in(
+        &self,
+        life: usize,
+        kinds: &[Feature],
+        from: Stamp,
+        to: Stamp,
+    ) -> impl Iterator<Item = &Trouble> {
+        self.troubles(kinds, from, to).filter(move |it| it.process == self.lives[life].process)
+    }
+
     pub fn had_in(&self, life: usize, kinds: &[Feature], from: Stamp, to: Stamp) -> bool {
-        self.troubles(kinds, from, to).any(|it| it.process == self.lives[life].process)
+        self.troubles_in(life, kinds, from, to).next().is_some()
     }
 
     /// The writes that the store took after their process had ended.
