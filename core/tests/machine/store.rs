@@ -142,6 +142,19 @@ fn with_no_sign_in_the_store_is_looked_at_once_a_second() {
 }
 
 #[test]
+fn with_no_sign_in_a_caller_shares_the_load_of_a_forced_refresh() {
+    let mut it = Driver::unread();
+    it.on(Event::Acquire, "wait, load");
+    it.loaded(None, "wake 1 with NeedsReauth");
+    it.pass(seconds(1));
+    it.on(Event::Refresh, "wait, lock");
+    it.locked("load");
+    it.on(Event::Acquire, "wait");
+    it.clone().loaded(None, "wake 1 with NeedsReauth, wake 1 with NeedsReauth, unlock");
+    it.loaded(record(9, 0, 5), "SignedIn, wake 1 with token 5, exchange 5 Forced");
+}
+
+#[test]
 fn another_processs_sign_in_or_sign_out_ends_ours() {
     Driver::loading().loaded(record(8, 0, 5), "SignedIn, wake 1 with done, unlock");
     Driver::loading().loaded(Record::new(8, 0), "SignedOut, wake 1 with NeedsReauth, unlock");

@@ -103,6 +103,11 @@ impl Renewal {
         self.stage() == Some(&Stage::Polling)
     }
 
+    /// Whether the store is being read, with or without the lock.
+    pub(crate) fn is_loading(&self) -> bool {
+        matches!(self.stage(), Some(Stage::Polling | Stage::Loading { .. }))
+    }
+
     pub(crate) fn is_running_step(&self) -> bool {
         !matches!(self.stage(), None | Some(Stage::Queued | Stage::Delaying(_)))
     }

@@ -213,11 +213,11 @@ impl<T: Clone> Machine<T> {
     pub(super) fn may_poll(&self, now: Moment) -> bool {
         (self.backoff.needs_reauth() || self.backoff.is_throttled(now))
             && self.replica.is_clean()
-            && (self.renewal.is_polling() || self.polling.is_due(now))
+            && (self.renewal.is_loading() || self.polling.is_due(now))
     }
 
     pub(super) fn wait_for_poll(&mut self, cx: &mut Context<T>, awaited: Awaited) {
-        if !self.renewal.is_polling() {
+        if !self.renewal.is_loading() {
             self.polling.request();
         }
         self.wait(cx, awaited);
