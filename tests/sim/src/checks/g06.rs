@@ -80,10 +80,11 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
         return;
     };
     let Some(source) = history.source(token) else { return };
-    let is_live = history
-        .plan
-        .lifetime()
-        .is_none_or(|it| call.ended.since(history.start(source)) + Duration::from_secs(1) < it);
+    let lasts_from = |start: Stamp| {
+        let age = call.ended.since(start) + Duration::from_secs(1);
+        history.plan.lifetime().is_none_or(|it| age < it)
+    };
+    let is_live = lasts_from(history.start(source));
     let is_rejected = history.messages.iter().any(|it| {
         it.account == Some(call.account)
             && source.left < it.served
@@ -128,7 +129,14 @@ fn is_not_withheld(history: &History, judgement: &mut Judgement, call: &Call) {
             && matches!(call.work, Work::Request(..))
             && is_before_any_request
             && history.had_in(call.life, &[DeadTask], Stamp::default(), call.ended);
+        let waited_for_subject = history.has(SubjectKeeper)
+            && history.calls.iter().any(|it| {
+                (it.life, it.account) == (call.life, call.account)
+                    && source.left < it.ended
+                    && !lasts_from(it.began)
+            });
         let limits = [
+            (waited_for_subject, Limit::SlowSubject),
             (has_new_seed, Limit::NewSeed),
             (has_other_subject_gone, Limit::OtherSubject),
             (lookup_died, Limit::ClientLookup),

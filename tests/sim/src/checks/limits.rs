@@ -38,6 +38,7 @@ limits! {
     NotYetSeen "guarantees.md" "[goes on until it looks]",
     DamagedRecord "guarantees.md" "If the record is damaged",
     SlowReply "providers.md" "takes longer than the token's whole lifetime",
+    SlowSubject "providers.md" "counts from when the keeper asked for the subject",
     NoBookkeeping "sdks.md" "Without `bookkeeping`, processes share the tokens and nothing else",
     UnconfirmedSignIn "sdks.md" "The store may take a sign-in without confirming it",
     FirstSave "fleets.md" "the store then looks just as if the save had failed",
