@@ -28,7 +28,7 @@ pub struct Demands {
     step_up: Option<Challenge>,
     /// The program has been told that a sign-in may help.
     was_suggested: bool,
-    /// The last request that was challenged, unless a sign-in has succeeded since.
+    /// The last request that was challenged, unless a sign-in or a refresh has answered that.
     challenged: Option<Likeness>,
     last: Option<SignIn>,
     /// The sign-ins in a row that are not known to have helped.
@@ -70,9 +70,8 @@ impl Demands {
             body_size,
         ));
         let Some(mut challenge) = Challenge::read(reply) else {
-            if let Some(last) = self.last.as_mut().filter(|_| reply.status().is_success()) {
-                last.has_served_any = true;
-                last.has_served_request |= request == last.request;
+            if reply.status().is_success() {
+                self.served(request);
             }
             return false;
         };
@@ -163,6 +162,15 @@ impl Demands {
         }
         if let Some(request) = self.challenged {
             self.count(asked, request, now);
+        }
+    }
+
+    fn served(&mut self, request: Likeness) {
+        // A refresh has cured that challenge, so it is not what the next sign-in is for.
+        self.challenged.take_if(|it| *it == request && self.step_up.is_none());
+        if let Some(last) = &mut self.last {
+            last.has_served_any = true;
+            last.has_served_request |= request == last.request;
         }
     }
 

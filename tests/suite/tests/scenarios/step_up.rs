@@ -78,6 +78,20 @@ fn other_requests_that_succeed_do_not_hide_that_a_sign_in_did_not_help() {
 }
 
 #[test]
+fn a_challenge_that_a_refresh_has_cured_does_not_count_against_the_next_sign_in() {
+    let mcp = Mcp::new();
+    let client = mcp.client(mcp.provider());
+    mcp.sign_in(&client).unwrap();
+    for _ in 0..3 {
+        mcp.issuer().rig.server.kill_access_tokens();
+        assert_eq!(status(client.get("/mcp")), 200);
+        mcp.sign_in(&client).unwrap();
+    }
+    client.keeper().revoke_blocking().unwrap();
+    assert_eq!(error(client.get("/mcp")).kind(), ErrorKind::NeedsReauth);
+}
+
+#[test]
 fn a_plain_provider_steps_up_only_for_a_program_that_asks_and_a_refresh_keeps_the_new_scope() {
     let rig = Rig::new();
     take_codes(&rig);
