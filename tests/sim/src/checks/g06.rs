@@ -23,8 +23,12 @@ pub(super) fn check(history: &History, judgement: &mut Judgement) {
         let mut trusted = history.sends(index).take_while(|send| is_named(send.host));
         let is_wrong = |send: &Message| send.token.is_none() && !may_go_bare(history, call, send);
         if matches!(call.outcome, Outcome::Token(None)) || trusted.any(is_wrong) {
-            let limits =
-                [(history.has(Cookies) && history.had_wrong_clock(call.ended), Limit::WallClocks)];
+            // A cookie that has expired is left out, where any other token would be sent.
+            let was_frozen = history.had_in(call.life, &[Freeze], call.began, call.ended);
+            let limits = [
+                (history.has(Cookies) && history.had_wrong_clock(call.ended), Limit::WallClocks),
+                (history.has(Cookies) && was_frozen, Limit::Frozen),
+            ];
             judgement.fail_unless(&limits, "G6-no-token", || {
                 format!("{call} went on with no access token")
             });
