@@ -58,9 +58,11 @@ pub(super) fn withholds(driver: &Driver<Tokens>, error: &Error) -> bool {
     is_resource && error.kind() == ErrorKind::NeedsReauth && is_exhausted(driver)
 }
 
+/// After a sign-out there is no token for the API to refuse, and the user has to hear of that.
 fn is_exhausted(driver: &Driver<Tokens>) -> bool {
     let now = driver.runtime().now();
-    let learned = driver.setup.exchanger.as_ref().map(|it| &it.learned);
+    let exchanger = driver.setup.exchanger.as_ref().filter(|_| driver.credential().is_some());
+    let learned = exchanger.map(|it| &it.learned);
     learned.and_then(|it| it.recall(driver.account_name(), |it| it.demands.is_exhausted(now)))
         == Some(true)
 }

@@ -87,8 +87,19 @@ fn a_challenge_that_a_refresh_has_cured_does_not_count_against_the_next_sign_in(
         assert_eq!(status(client.get("/mcp")), 200);
         mcp.sign_in(&client).unwrap();
     }
-    client.keeper().revoke_blocking().unwrap();
+    mcp.issuer().rig.server.set_revoked(true);
     assert_eq!(error(client.get("/mcp")).kind(), ErrorKind::NeedsReauth);
+}
+
+#[test]
+fn after_a_sign_out_the_caller_is_told_to_sign_in_though_the_last_three_were_never_used() {
+    let mcp = Mcp::new();
+    let client = mcp.client(mcp.provider());
+    for _ in 0..4 {
+        assert_eq!(error(client.get("/mcp")).kind(), ErrorKind::NeedsReauth);
+        mcp.sign_in(&client).unwrap();
+        client.keeper().revoke_blocking().unwrap();
+    }
 }
 
 #[test]
