@@ -164,3 +164,19 @@ fn a_look_that_comes_back_after_the_bound_is_made_once_more() {
     driver.pass(seconds(10));
     driver.loaded(record(7, 0, 1), "wake 1 with token 1");
 }
+
+#[test]
+fn a_late_look_that_finds_a_wait_or_a_refusal_does_not_withhold_a_good_token() {
+    let (mut waiting, mut refused) = (record(7, 0, 1), record(7, 0, 1));
+    waiting.throttle = Some(Throttle::new(START.wall(), seconds(60)));
+    refused.refusal = Some(Refusal::new(START.wall(), "invalid_grant".into()));
+    for (found, first) in [(waiting, "load"), (refused, "NeedsReauth, load")] {
+        let mut it = bounded(10);
+        it.pass(seconds(10));
+        it.on(Event::Acquire, "wait, load");
+        it.pass(seconds(10));
+        it.loaded(found.clone(), first);
+        it.pass(seconds(10));
+        it.loaded(found, "wake 1 with token 1");
+    }
+}

@@ -69,7 +69,11 @@ impl<T: Clone> Machine<T> {
     pub(super) fn turn_away(&mut self, cx: &mut Context<T>, error: Error) {
         self.demand = None;
         self.fall_back(cx, Duration::MAX);
-        self.wake(cx, Awaited::is_for_token, Answer::Failed(error));
+        // After a look that came back too late, the good token is lent once that has been dealt with.
+        let has_looked = self.renewal.is_polling() && self.staleness.last_look_worked();
+        let will_lend = has_looked && self.good_token(cx.now).is_some();
+        let is_in_vain = |it: Awaited| it.is_for_token() && !(will_lend && it.takes_any_token());
+        self.wake(cx, is_in_vain, Answer::Failed(error));
     }
 
     /// The current token, with a ticket that asks for whatever news the pauses need.
